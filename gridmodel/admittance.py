@@ -1,0 +1,84 @@
+"""Admittances of the bus-branch model: every current as a linear function of the state."""
+
+import numpy as np
+from scipy import sparse
+
+from gridmodel.graphs import Laplacian
+from gridmodel.network import Branches, Network, Role
+from gridmodel.topology import Topology
+
+
+def two_ports(branches: Branches) -> np.ndarray:
+    """Each branch's 2×2 admittance matrix: the currents into its ends from their voltages."""
+    series, ratio = 1 / branches.impedance, branches.ratio
+    matrix = np.empty((len(branches), 2, 2), dtype=complex)
+    matrix[:, 0, 0] = (series[:, 0] + branches.shunt[:, 0]) / np.abs(ratio) ** 2
+    matrix[:, 0, 1] = -series[:, 0] / ratio.conj()
+    matrix[:, 1, 0] = -series[:, 1] / ratio
+    matrix[:, 1, 1] = series[:, 1] + branches.shunt[:, 1]
+    return matrix
+
+
+def _switched_two_ports(branches: Branches, connected: np.ndarray) -> np.ndarray:
+    """A branch that is open at one end still draws its charging current at the other."""
+    full = two_ports(branches)
+    matrix = full * connected.all(axis=1)[:, None, None]
+    for near, far in ((0, 1), (1, 0)):
+        stub = connected[:, near] & ~connected[:, far] & branches.shunt.any(axis=1)
+        y = full[stub]
+        matrix[stub, near, near] = y[:, near, near] - y[:, near, far] * y[:, far, near] / y[:, far, far]
+    return matrix
+
+
+def _matrix(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> sparse.csr_array:
+    values, rows, columns = (array.ravel() for array in np.broadcast_arrays(values, rows, columns))
+    keep = (columns >= 0) & (values != 0)
+    return sparse.csr_array((values[keep].astype(complex), (rows[keep], columns[keep])), shape=shape)
+
+
+def point_currents(network: Network, topology: Topology) -> sparse.csr_array:
+    """Points × states. A bus's row follows from Kirchhoff's current law at that very bus."""
+    switches, links = network.switches, topology.links
+    shape = (len(network.point_bus), topology.state_count)
+    y = _switched_two_ports(network.branches, topology.connected)
+    end_node = topology.node[network.branches.bus][:, None, :]
+    link_state = topology.node_count + np.arange(len(links))
+    one = np.ones(len(links))
+    return (
+        _matrix(y, network.end_point[:, :, None], end_node, shape)
+        + _matrix(one, network.switch_point[links], link_state, shape)
+        - _matrix(y, network.branches.bus[:, :, None], end_node, shape)
+        - _matrix(network.buses.shunt, np.arange(len(network.buses)), topology.node, shape)
+        - _matrix(one, switches.bus[links], link_state, shape)
+        + _matrix(one, switches.other_bus[links], link_state, shape)
+    )
+
+
+def node_admittance(topology: Topology, currents: sparse.csr_array) -> sparse.csr_array:
+    """The bus admittance matrix of the bus-branch model, from the result of `point_currents`."""
+    buses, nodes = len(topology.node), topology.node_count
+    membership = _matrix(np.ones(buses), np.arange(buses), topology.node, (buses, nodes))
+    return sparse.csr_array(-membership.T @ currents[:buses, :nodes])
+
+
+def linear_angles(network: Network, topology: Topology, consumption_mw: np.ndarray) -> np.ndarray:
+    """Node angles in radians from a lossless linear flow, for what each bus consumes.
+
+    They follow the transformers' phase shifts, which makes them a start for iterative solvers.
+    """
+    branches, injections, live = network.branches, network.injections, ~topology.dead
+    active = topology.connected.all(axis=1) & live[branches.bus[:, 0]]
+    strength = 1 / np.abs(branches.impedance[active, 0])
+    # Every slack hangs on one further node by a stiff edge that shifts by the slack's angle.
+    slacks, origin = (injections.role == Role.SLACK) & live[injections.bus], topology.node_count
+    ties = np.column_stack([topology.node[injections.bus[slacks]], np.full(np.count_nonzero(slacks), origin)])
+    edges = np.vstack([topology.node[branches.bus[active]], ties])
+    strength = np.append(strength, np.full(len(ties), 1e3 * strength.max(initial=1)))
+    grid = Laplacian(origin + 1, edges, strength, held=np.array([origin]))
+    inflow = grid.incidence.T @ (
+        strength * np.angle(np.append(branches.ratio[active], injections.voltage[slacks]))
+    )
+    inflow -= np.bincount(topology.node[live], consumption_mw[live], origin + 1)
+    return grid.potentials(inflow)[:origin]

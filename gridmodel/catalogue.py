@@ -1,0 +1,107 @@
+"""Ids and names as users write them, and the places in the network's arrays that they mean."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from gridmodel.errors import InputError, nearest
+from gridmodel.network import Network
+
+
+def _positions(ids: Iterable[str]) -> dict[str, list[int]]:
+    positions = defaultdict(list)
+    for position, element in enumerate(ids):
+        positions[element].append(position)
+    return dict(positions)
+
+
+def tidy_id(text: str) -> str:
+    """An id in lower case, without stray spaces."""
+    return ":".join(part.strip() for part in text.casefold().split(":"))
+
+
+class Catalogue:
+    """Looks elements up. Every method takes an id or a unique name, and raises `InputError`."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._buses = _positions(network.buses.ids[: len(network.buses.labels)])
+        self._branches = _positions(network.branches.ids)
+        self._injections = _positions(network.injections.ids)
+        self._switches = _positions(network.switches.ids)
+        self._named: dict[str, list[str]] = defaultdict(list)
+        for element, name in network.names.items():
+            if name:
+                self._named[name].append(element)
+
+    def id(self, text: str) -> str:
+        element = tidy_id(text)
+        if element in self.network.names or element in self._switches:
+            return element
+        owners = self._named.get(text.strip(), [])
+        if len(owners) > 1:
+            raise InputError(f"the name '{text}' is not unique; use one of {', '.join(owners[:8])}")
+        if not owners:
+            hint = nearest(text, [*self.network.names, *self._switches, *self._named])
+            raise InputError(f"the network has no element '{text}'{hint}")
+        return owners[0]
+
+    def is_bus(self, text: str) -> bool:
+        return self.id(text) in self._buses
+
+    def bus(self, text: str) -> int:
+        return self._find(text, self._buses, "a bus")[0]
+
+    def branches(self, text: str) -> list[int]:
+        return self._find(text, self._branches, "a line, a transformer or an impedance")
+
+    def injections(self, text: str) -> list[int]:
+        return self._find(text, self._injections, "a load or a generator in service")
+
+    def switches(self, text: str) -> list[int]:
+        """The switch itself, or all the breakers of a branch."""
+        if self.id(text) in self._switches:
+            return self._switches[self.id(text)]
+        branches = self._find(text, self._branches, "a switch or a branch")
+        return np.flatnonzero(np.isin(self.network.switches.end // 2, branches)).tolist()
+
+    def point(self, text: str, side: str = "") -> int:
+        """The point at a bus, in a switch, or at the named side of a branch."""
+        element = self.id(text)
+        if element in self._buses or element in self._switches:
+            if side:
+                raise InputError(f"{element} has no sides; leave out '{side}'")
+            if element in self._buses:
+                return self._buses[element][0]
+            return int(self.network.switch_point[self._switches[element][0]])
+        ends = {
+            name: int(point)
+            for branch in self._find(text, self._branches, "a bus, a branch or a switch")
+            for name, point in zip(
+                self.network.branches.sides[branch], self.network.end_point[branch], strict=True
+            )
+            if name
+        }
+        if side not in ends:
+            given = f", not '{side}'" if side else ""
+            raise InputError(f"{element} needs the side {' or '.join(ends)}{given}")
+        return ends[side]
+
+    def _find(self, text: str, positions: dict[str, list[int]], wanted: str) -> list[int]:
+        element = self.id(text)
+        if element not in positions:
+            raise InputError(f"{element} is not {wanted}")
+        return positions[element]
+
+
+def element_of(subject: str) -> str:
+    """The id of the element in a meter's or a breaker's id; an element's id stays as it is."""
+    parts = subject.split("#")[0].split(":")
+    return ":".join(parts[1:3]) if len(parts) > 2 else subject
+
+
+def listing(items: Sequence[str], most: int = 8) -> str:
+    """A list for a message, cut short if it is long."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more

@@ -1,0 +1,56 @@
+"""Connectivity, and flows on graphs. An edge list has one (from, to) row per edge."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+
+def components(size: int, edges: np.ndarray) -> np.ndarray:
+    """The number of the connected part that each vertex lies in."""
+    graph = sparse.coo_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), shape=(size, size))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def incidence(size: int, edges: np.ndarray) -> sparse.csr_array:
+    """Edges × vertices: +1 at the from vertex and −1 at the to vertex."""
+    rows = np.repeat(np.arange(len(edges)), 2)
+    return sparse.csr_array(
+        (np.tile([1.0, -1.0], len(edges)), (rows, edges.ravel())), shape=(len(edges), size)
+    )
+
+
+class Laplacian:
+    """A resistive network with one vertex of each connected part held at zero.
+
+    The held vertex is the first of `held` in that part, or else its lowest one.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        edges: np.ndarray,
+        conductance: np.ndarray | float = 1.0,
+        held: np.ndarray | None = None,
+    ) -> None:
+        self.incidence = incidence(size, edges)
+        self._conductance = sparse.diags_array(
+            np.ones(len(edges)) * conductance, shape=(len(edges), len(edges))
+        )
+        preferred = np.arange(size) if held is None else np.concatenate([held, np.arange(size)])
+        first = np.unique(components(size, edges)[preferred], return_index=True)[1]
+        self._free = np.setdiff1d(np.arange(size), preferred[first])
+        free = self.incidence[:, self._free]
+        self._factor = splu(sparse.csc_array(free.T @ self._conductance @ free)) if len(self._free) else None
+
+    def potentials(self, inflow: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(inflow):
+            return self.potentials(inflow.real) + 1j * self.potentials(inflow.imag)
+        potential = np.zeros(inflow.shape)
+        if self._factor is not None:
+            potential[self._free] = self._factor.solve(inflow[self._free])
+        return potential
+
+    def flows(self, inflow: np.ndarray) -> np.ndarray:
+        """What each edge carries when `inflow` enters the vertices."""
+        return self._conductance @ (self.incidence @ self.potentials(inflow))

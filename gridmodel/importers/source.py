@@ -1,0 +1,123 @@
+"""From a name, a file or a pandapower object to a network."""
+
+import copy
+import inspect
+import logging
+import random
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandapower
+import pandapower.networks
+
+from gridmodel.errors import InputError, nearest
+from gridmodel.importers.checks import check, notices
+from gridmodel.importers.convert import convert
+from gridmodel.importers.matpower import read_m, read_mat
+from gridmodel.importers.measurements import measurement_table
+from gridmodel.importers.saved import read_excel, read_json
+from gridmodel.meters import MeterSpec
+from gridmodel.network import Network
+from gridmodel.text import require_file
+
+_READERS = {".json": read_json, ".xlsx": read_excel, ".m": read_m, ".mat": read_mat}
+
+
+@dataclass(frozen=True)
+class Imported:
+    network: Network
+    notices: list[str]  # what the data hold that has no effect here
+    _net: Any
+
+    def to_json(self) -> str:
+        """The network in pandapower's own format."""
+        with _quiet():
+            return pandapower.to_json(self._net)
+
+    def meters(self) -> list[MeterSpec]:
+        """The meters of the network's measurement table."""
+        return measurement_table(self._net)
+
+
+def is_network(source: object) -> bool:
+    return isinstance(source, pandapower.pandapowerNet)
+
+
+def import_network(source: Any, folder: Path = Path()) -> Imported:
+    """`source` is a `pandapower.networks` name, a path from `folder`, or a network, which stays untouched."""
+    with _quiet():
+        if is_network(source):
+            net, name = copy.deepcopy(source), str(source.name or "network")
+        else:
+            net, name = _load(str(source), folder), Path(source).stem
+        try:
+            check(net)
+            said = notices(net)
+            net.controller = net.controller.iloc[:0]
+            return Imported(convert(net, name), said, net)
+        except InputError as error:
+            place = name if is_network(source) else source
+            raise InputError(*(f"{place}: {problem}" for problem in error.problems)) from None
+
+
+def _load(source: str, folder: Path) -> Any:
+    shipped = _shipped_networks()
+    if source in shipped:
+        return _build(shipped[source])
+    path = folder / source
+    suffix = path.suffix.lower()
+    if not suffix:
+        raise InputError(f"pandapower has no network '{source}'{nearest(source, shipped)}")
+    if suffix not in _READERS:
+        pickled = "; a pickle can run code, so save it with pandapower.to_json" * (
+            suffix in (".p", ".pkl", ".pickle")
+        )
+        raise InputError(f"{source} is neither a network's name nor a {', '.join(_READERS)} file{pickled}")
+    require_file(path)
+    try:
+        return _READERS[suffix](path)
+    except InputError:
+        raise
+    except Exception as error:  # pandas, openpyxl and scipy have no common error for a damaged file
+        raise InputError(f"{path} cannot be read as a network ({type(error).__name__}: {error})") from error
+
+
+def _shipped_networks() -> dict[str, Callable[[], Any]]:
+    """The functions of `pandapower.networks` that build a network and need no argument."""
+    return {
+        name: function
+        for name, function in inspect.getmembers(pandapower.networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks.")
+        and not name.startswith("_")
+        and all(
+            parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
+            for parameter in inspect.signature(function).parameters.values()
+        )
+    }
+
+
+def _build(function: Callable[[], Any]) -> Any:
+    """Some Kerber networks draw their cable types from Python's global generator; a name must mean one network."""
+    state = random.getstate()
+    random.seed(0)
+    try:
+        return function()
+    finally:
+        random.setstate(state)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """pandapower's warnings speak of its own API, which our users did not call."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)

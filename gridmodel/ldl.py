@@ -1,0 +1,234 @@
+"""Sparse LDLᵀ of a normal matrix AᵀWA, whose pattern is analysed once.
+
+The estimator's gain matrix and the transient plant's conductance matrix both have this form.
+`qdldl` gives the fill-reducing order and the factor's pattern. The numbers are computed here,
+because a pivot that is too small must not be an error: its unknown is *held* at zero, as if its row
+and column were struck out. That is how an angle reference, an unobservable state and a floating
+node are all handled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from gridmodel.compiled import kernel
+
+# A pivot this far below its diagonal entry is rounding error.
+_ROUNDING = 1e-14
+
+
+class Rows(NamedTuple):
+    """A sparse matrix by rows, as kernels take it. Unsigned indices spare numba a test for wrap-around."""
+
+    start: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+
+def rows_of(matrix: sparse.sparray) -> Rows:
+    matrix = sparse.csr_array(matrix)
+    return Rows(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data.copy())
+
+
+class Factor(NamedTuple):
+    """L by columns, without its unit diagonal, and 1/D, which is 0 for a held unknown."""
+
+    order: np.ndarray  # position in the elimination → unknown
+    start: np.ndarray
+    row: np.ndarray
+    lower: np.ndarray
+    inverse_pivot: np.ndarray
+    work: np.ndarray
+
+
+class NormalMatrix:
+    """AᵀWA for a fixed pattern of A. The caller may change `rows.value` between factorisations."""
+
+    def __init__(self, rows: Rows, size: int) -> None:
+        self.rows = rows
+        order, lower = _analyse(rows, size)
+        self.position = np.argsort(order)
+        start, row = lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32)
+        self.factor = Factor(order, start, row, np.zeros(lower.nnz), np.zeros(size), np.zeros(size))
+        self._slots = _find_slots(rows, self.position, self.factor)
+        by_rows = sparse.csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), shape=lower.shape)
+        self._entries_by_row = rows_of(by_rows)
+
+    def factorise(self, weight: np.ndarray, least_pivot: np.ndarray) -> None:
+        """Hold each unknown whose pivot is not above its `least_pivot`."""
+        entries = _assemble(self.rows, weight, self._slots, len(self.position) + len(self.factor.lower))
+        _eliminate(self.factor, self._entries_by_row, entries, least_pivot)
+
+    @property
+    def held(self) -> np.ndarray:
+        return self.factor.inverse_pivot[self.position] == 0
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        solution = right.copy()
+        solve_in_place(self.factor, solution)
+        return solution
+
+    def null_vector(self, held_values: np.ndarray) -> np.ndarray:
+        """The vector with these values at the held unknowns that the matrix maps to (nearly) zero."""
+        vector = np.where(self.held, held_values, 0.0)
+        self.factor.work[:] = vector[self.factor.order]
+        _substitute_back(self.factor, vector)
+        return vector
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonals of (AᵀWA)⁻¹ and of A(AᵀWA)⁻¹Aᵀ."""
+        inverse = _sparse_inverse(self.factor)
+        return inverse[self.position], _quadratic_forms(self.rows, self._slots, inverse)
+
+    def add_weight(self, row: int, change: float) -> None:
+        """Update the factor for a changed weight of one row. The matrix must keep its rank."""
+        _rank_one_update(self.factor, self.rows, self.position, row, change)
+
+
+def _analyse(rows: Rows, size: int) -> tuple[np.ndarray, sparse.csc_array]:
+    if size == 0:
+        return np.zeros(0, dtype=np.uint32), sparse.csc_array((0, 0))
+    shape = (len(rows.start) - 1, size)
+    pattern = sparse.csr_array((np.ones(len(rows.column)), rows.column, rows.start), shape=shape)
+    lower, _, order = qdldl.Solver(sparse.csc_matrix(pattern.T @ pattern + sparse.eye_array(size))).factors()
+    return order.astype(np.uint32), sparse.csc_array(lower).sorted_indices()
+
+
+@kernel
+def _find_slots(rows: Rows, position: np.ndarray, factor: Factor) -> np.ndarray:
+    """Where each pair of entries in a row of A lands, in an array of the diagonal followed by L."""
+    lengths = np.diff(rows.start.astype(np.int64))
+    slots = np.empty(np.sum(lengths * (lengths + 1) // 2), dtype=np.uint32)
+    pair = 0
+    for row in range(len(lengths)):
+        for a in range(rows.start[row], rows.start[row + 1]):
+            for b in range(rows.start[row], a + 1):
+                i, j = position[rows.column[a]], position[rows.column[b]]
+                if i == j:
+                    slots[pair] = i
+                else:
+                    slot = factor.start[min(i, j)] + 0
+                    while factor.row[slot] < max(i, j):
+                        slot += 1
+                    slots[pair] = len(position) + slot
+                pair += 1
+    return slots
+
+
+@kernel
+def _assemble(rows: Rows, weight: np.ndarray, slots: np.ndarray, count: int) -> np.ndarray:
+    entries = np.zeros(count)
+    pair = 0
+    for row in range(len(weight)):
+        for a in range(rows.start[row], rows.start[row + 1]):
+            weighted = weight[row] * rows.value[a]
+            for b in range(rows.start[row], a + 1):
+                entries[slots[pair]] += weighted * rows.value[b]
+                pair += 1
+    return entries
+
+
+@kernel
+def _quadratic_forms(rows: Rows, slots: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    forms = np.zeros(len(rows.start) - 1)
+    pair = 0
+    for row in range(len(forms)):
+        for a in range(rows.start[row], rows.start[row + 1]):
+            for b in range(rows.start[row], a + 1):
+                forms[row] += (1.0 if a == b else 2.0) * rows.value[a] * rows.value[b] * entries[slots[pair]]
+                pair += 1
+    return forms
+
+
+@kernel
+def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: np.ndarray) -> None:
+    """Left-looking: column j is the matrix's, less L[j,k]·D[k]·L[:,k] for each earlier column k."""
+    order, start, row, lower, inverse_pivot, work = factor
+    size = len(order)
+    pivot = np.zeros(size)
+    for j in range(size):
+        work[j] = entries[j]
+        for p in range(start[j], start[j + 1]):
+            work[row[p]] = entries[size + p]
+        for e in range(by_row.start[j], by_row.start[j + 1]):
+            k, first = by_row.column[e], by_row.value[e]
+            scale = lower[first] * pivot[k]
+            for p in range(np.uint32(first), start[k + 1]):
+                work[row[p]] -= scale * lower[p]
+        usable = work[j] > max(least_pivot[order[j]], _ROUNDING * entries[j])
+        pivot[j] = work[j] if usable else 0.0
+        inverse_pivot[j] = 1 / work[j] if usable else 0.0
+        for p in range(start[j], start[j + 1]):
+            lower[p] = work[row[p]] * inverse_pivot[j]
+
+
+@kernel
+def solve_in_place(factor: Factor, vector: np.ndarray) -> None:
+    order, start, row, lower, inverse_pivot, work = factor
+    for j in range(len(order)):
+        work[j] = vector[order[j]]
+    for j in range(len(order)):
+        value = work[j]
+        for p in range(start[j], start[j + 1]):
+            work[row[p]] -= lower[p] * value
+        work[j] = value * inverse_pivot[j]
+    _substitute_back(factor, vector)
+
+
+@kernel
+def _substitute_back(factor: Factor, solution: np.ndarray) -> None:
+    order, start, row, lower, _, work = factor
+    for j in range(len(order) - 1, -1, -1):
+        value = work[j]
+        for p in range(start[j], start[j + 1]):
+            value -= lower[p] * work[row[p]]
+        work[j] = value
+        solution[order[j]] = value
+
+
+@kernel
+def _sparse_inverse(factor: Factor) -> np.ndarray:
+    """Takahashi's recurrence for the inverse Z on the pattern of L: Z = D⁻¹L⁻¹ + (I − Lᵀ)Z."""
+    order, start, row, lower, inverse_pivot, _ = factor
+    size = len(order)
+    inverse = np.zeros(size + len(lower))
+    below = inverse[size:]
+    slot = np.full(size, -1)
+    for j in range(size - 1, -1, -1):
+        for p in range(start[j], start[j + 1]):
+            slot[row[p]] = p
+        for p in range(start[j], start[j + 1]):
+            k = row[p]
+            below[p] -= lower[p] * inverse[k]
+            for q in range(start[k], start[k + 1]):
+                other = slot[row[q]]
+                if other >= 0:
+                    below[other] -= lower[p] * below[q]
+                    below[p] -= lower[other] * below[q]
+        inverse[j] = inverse_pivot[j]
+        for p in range(start[j], start[j + 1]):
+            inverse[j] -= lower[p] * below[p]
+            slot[row[p]] = -1
+    return inverse
+
+
+@kernel
+def _rank_one_update(factor: Factor, rows: Rows, position: np.ndarray, index: int, change: float) -> None:
+    """LDLᵀ + change·aaᵀ, by method C1 of Gill, Golub, Murray and Saunders."""
+    order, start, row, lower, inverse_pivot, work = factor
+    work[:] = 0.0
+    for a in range(rows.start[index], rows.start[index + 1]):
+        work[position[rows.column[a]]] = rows.value[a]
+    for j in range(len(order)):
+        value = work[j]
+        if value == 0.0 or inverse_pivot[j] == 0.0:
+            continue
+        growth = 1 + change * value * value * inverse_pivot[j]
+        inverse_pivot[j] /= growth
+        shift = change * value * inverse_pivot[j]
+        change /= growth
+        for p in range(start[j], start[j + 1]):
+            work[row[p]] -= value * lower[p]
+            lower[p] += shift * work[row[p]]

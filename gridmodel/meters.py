@@ -1,0 +1,97 @@
+"""Meters: their ids, their points and their nominal sigmas."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmodel.catalogue import Catalogue, tidy_id
+from gridmodel.errors import InputError, Problems, nearest
+from gridmodel.quantities import Quantity, measure_all
+from gridmodel.units import base_current_ka
+
+_SIDES = ("from", "to", "hv", "mv", "lv")
+_UNITS = {Quantity.P: "MW", Quantity.Q: "Mvar", Quantity.V: "pu", Quantity.VA: "degree", Quantity.I: "kA"}
+
+
+class MeterSpec(NamedTuple):
+    """A meter as a user defines it."""
+
+    id: str
+    sigma: float
+    place: str = ""  # where the definition stands, for error messages
+
+
+@dataclass(frozen=True, eq=False)
+class Meters:
+    ids: tuple[str, ...]
+    quantity: np.ndarray
+    point: np.ndarray
+    bus: np.ndarray
+    scale: np.ndarray  # the meter's unit per unit of `measure`
+    sigma: np.ndarray  # nominal, in the meter's unit
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def unit(self, meter: int) -> str:
+        return _UNITS[Quantity(self.quantity[meter])]
+
+    def read(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
+        """Exact readings from the voltage of every bus and the current at every point."""
+        return self.scale * measure_all(self.quantity, self.bus, self.point, voltage, current)
+
+    def find(self, text: str, catalogue: Catalogue) -> int:
+        meter = _parse(text, catalogue)[0]
+        if meter not in self._position:
+            raise InputError(f"no meter '{meter}' is installed{nearest(meter, self.ids)}")
+        return self._position[meter]
+
+    @cached_property
+    def _position(self) -> dict[str, int]:
+        return {meter: position for position, meter in enumerate(self.ids)}
+
+
+def define_meters(catalogue: Catalogue, specs: Iterable[MeterSpec]) -> Meters:
+    problems = Problems()
+    found: dict[str, tuple[int, int, float]] = {}
+    for text, sigma, place in specs:
+        with problems.at(place):
+            meter, quantity, point = _parse(text, catalogue)
+            if meter in found:
+                raise InputError(f"{meter} is listed twice; a second meter on a point ends in '#2'")
+            if not 0 < sigma < math.inf:
+                raise InputError(f"{meter} has sigma = {sigma:g}; it must be above 0")
+            found[meter] = (quantity, point, sigma)
+    problems.raise_any()
+    if not found:
+        raise InputError("there are no meters")
+    quantities, points, sigmas = (np.array(column) for column in zip(*found.values(), strict=True))
+    bus = catalogue.network.point_bus[points]
+    scale = np.where(quantities == Quantity.I, base_current_ka(catalogue.network.buses.vn_kv[bus]), 1.0)
+    return Meters(tuple(found), quantities.astype(np.int8), points, bus, scale, sigmas.astype(float))
+
+
+def _parse(text: str, catalogue: Catalogue) -> tuple[str, Quantity, int]:
+    """The id in its usual spelling, the quantity and the point of `quantity:element[:side][#copy]`."""
+    body, mark, copy = text.rpartition("#")
+    if not (mark and copy.strip().isdecimal()):
+        body, copy = text, "1"
+    head, colon, element = body.partition(":")
+    names = [quantity.name.lower() for quantity in Quantity]
+    if not colon or tidy_id(head) not in names:
+        raise InputError(
+            f"'{text}' is not a meter id such as 'v:bus:4' or 'p:line:3:from'; it begins with one of {', '.join(names)}"
+        )
+    quantity, side = Quantity[head.strip().upper()], ""
+    front, _, last = element.rpartition(":")
+    if front and (tidy_id(last) in _SIDES or front.rpartition(":")[2].strip().isdecimal()):
+        element, side = front, tidy_id(last)
+    point = catalogue.point(element, side)
+    if quantity in (Quantity.V, Quantity.VA) and not catalogue.is_bus(element):
+        raise InputError(f"'{text}': a voltage is metered at a bus")
+    meter = ":".join(filter(None, [quantity.name.lower(), catalogue.id(element), side]))
+    return (meter if int(copy) == 1 else f"{meter}#{int(copy)}"), quantity, point

@@ -1,0 +1,145 @@
+"""The node-breaker network, as arrays by kind of equipment.
+
+A *point* is a place where a current can be metered. Points are numbered: first every bus (the
+current into its loads and generators), then both ends of every branch (into the branch), then
+every coupler (from its bus to its other bus).
+"""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+
+class Grounding(IntEnum):
+    """Where a branch lets zero-sequence current flow."""
+
+    THROUGH = 0  # a line, or a transformer with two grounded stars
+    AT_FROM = 1  # a grounded star at the from end, facing a delta
+    AT_TO = 2
+    NOWHERE = 3
+
+
+class Role(IntEnum):
+    """What an injection holds fixed."""
+
+    LOAD = 0  # P and Q, which vary at random about the profile
+    FIXED = 1  # P and Q: static generators, storage, wards
+    GENERATOR = 2  # P and |V|; it shares changes of load
+    REGULATOR = 3  # P and |V|: the terminals of DC lines, the sources of extended wards
+    SLACK = 4  # |V| and angle
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    """The network's own buses, followed by the star points of three-winding transformers."""
+
+    labels: np.ndarray  # pandapower's index, for the network's own buses only
+    ids: tuple[str, ...]  # a star point bears its transformer's id
+    vn_kv: np.ndarray
+    in_service: np.ndarray
+    shunt: np.ndarray  # admittance to ground
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """π sections, each behind an ideal transformer at its from end. Columns are (from, to).
+
+    A three-winding transformer is three branches with one id.
+    """
+
+    ids: tuple[str, ...]
+    sides: tuple[tuple[str, str], ...]  # such as ("hv", "lv"); "" at a star point
+    bus: np.ndarray
+    impedance: np.ndarray  # series; the columns differ for a non-reciprocal `impedance` only
+    shunt: np.ndarray
+    ratio: np.ndarray  # complex: V_from = ratio · V at the π section
+    usable: np.ndarray  # False at an end that a bus out of service keeps open for good
+    grounding: np.ndarray
+    zero_impedance: np.ndarray  # series, in the zero sequence
+    zero_shunt: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """Breakers at branch ends, and couplers, which join two buses with no impedance."""
+
+    ids: tuple[str, ...]
+    closed: np.ndarray  # as in the data
+    bus: np.ndarray
+    end: np.ndarray  # 2·branch + side for a breaker, −1 for a coupler
+    other_bus: np.ndarray  # −1 for a breaker
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def couplers(self) -> np.ndarray:
+        return np.flatnonzero(self.end < 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """Loads and generators of every kind that are in service. Power is positive for consumption."""
+
+    ids: tuple[str, ...]
+    bus: np.ndarray
+    role: np.ndarray
+    power: np.ndarray  # at nominal voltage
+    current_share: np.ndarray  # constant-current share of P, + j that of Q
+    impedance_share: np.ndarray  # constant-impedance share, likewise
+    voltage: np.ndarray  # complex set-point
+    impedance: np.ndarray  # between the bus and the place that is held at `voltage`; mostly 0
+    q_range: np.ndarray  # least and most Mvar consumed, ±inf if unlimited
+    short_circuit_mva: np.ndarray  # what a source feeds into a fault at its bus; NaN if unknown
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    name: str
+    frequency_hz: float
+    buses: Buses
+    branches: Branches
+    switches: Switches
+    injections: Injections
+    names: dict[str, str]  # the id of every element in the data → its name, or ""
+
+    @cached_property
+    def point_bus(self) -> np.ndarray:
+        """The bus whose voltage goes with each point's current."""
+        coupler_bus = self.switches.bus[self.switches.couplers]
+        return np.concatenate([np.arange(len(self.buses)), self.branches.bus.ravel(), coupler_bus])
+
+    @cached_property
+    def end_point(self) -> np.ndarray:
+        """The points at the (from, to) ends of each branch."""
+        return len(self.buses) + np.arange(2 * len(self.branches)).reshape(-1, 2)
+
+    @cached_property
+    def switch_point(self) -> np.ndarray:
+        """The point whose current flows through each switch."""
+        point = len(self.buses) + self.switches.end
+        couplers = self.switches.couplers
+        point[couplers] = len(self.buses) + self.end_point.size + np.arange(len(couplers))
+        return point
+
+    def with_reactance(self, factor: np.ndarray) -> Self:
+        """This network with each branch's series reactance multiplied by its `factor`."""
+        series, zero = self.branches.impedance, self.branches.zero_impedance
+        branches = replace(
+            self.branches,
+            impedance=series.real + 1j * series.imag * factor[:, None],
+            zero_impedance=zero.real + 1j * zero.imag * factor,
+        )
+        return replace(self, branches=branches)

@@ -1,0 +1,87 @@
+"""Sets of meters: full metering with sigmas that suit each voltage level, or a user's list."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmodel.errors import Problems
+from gridmodel.graphs import Laplacian
+from gridmodel.meters import MeterSpec
+from gridmodel.network import Network, Role
+from gridmodel.tables import read_table
+from gridmodel.topology import process
+
+# A bus above each voltage has the next larger full scale.
+_LEVELS_KV = np.array([1.0, 25.0, 60.0])
+_FULL_SCALES_MVA = np.array([0.1, 2.0, 30.0, 100.0])
+_OVERRANGE = 10.0
+_TOKEN_OVERRANGE = 100.0
+
+
+class Accuracy(NamedTuple):
+    voltage_pu: float = 0.004
+    injection: float = 0.01  # shares of the full scale
+    flow: float = 0.008
+    full_scale_mva: float | None = None  # by voltage level if None
+
+
+def full_scales(network: Network) -> np.ndarray:
+    """The full scale of the power meters at each bus, in MVA.
+
+    A bus that carries over ten times its level's full scale takes the first one that covers it.
+    One that carries a hundred times shows that the voltages are tokens, or that this is a
+    transmission grid with its generator buses, and then every bus takes the largest.
+    """
+    scale = _FULL_SCALES_MVA[np.searchsorted(_LEVELS_KV, network.buses.vn_kv)]
+    carried = _throughput(network)
+    if np.any(carried > _TOKEN_OVERRANGE * scale):
+        return np.full(len(scale), _FULL_SCALES_MVA[-1])
+    covering = _FULL_SCALES_MVA[np.searchsorted(_FULL_SCALES_MVA[:-1], carried)]
+    return np.where(carried > _OVERRANGE * scale, covering, scale)
+
+
+def _throughput(network: Network) -> np.ndarray:
+    """The largest branch flow at each bus, by a linear flow with the switches as in the data."""
+    branches, injections = network.branches, network.injections
+    topology = process(network, network.switches.closed)
+    active = topology.connected.all(axis=1) & ~topology.dead[branches.bus[:, 0]]
+    node = topology.node[injections.bus]
+    grid = Laplacian(
+        topology.node_count,
+        topology.node[branches.bus[active]],
+        1 / np.abs(branches.impedance[active, 0]),
+        held=node[injections.role == Role.SLACK],
+    )
+    inflow = np.zeros(topology.node_count, dtype=complex)
+    np.subtract.at(inflow, node[node >= 0], injections.power[node >= 0])
+    carried = np.zeros(len(network.buses))
+    np.maximum.at(carried, branches.bus[active], np.abs(grid.flows(inflow))[:, None])
+    return carried
+
+
+def full_metering(network: Network, accuracy: Accuracy) -> list[MeterSpec]:
+    """V, P and Q on every bus; P and Q at the from or hv end of every branch and on every third winding."""
+    buses, branches = network.buses, network.branches
+    scale = np.full(len(buses), accuracy.full_scale_mva) if accuracy.full_scale_mva else full_scales(network)
+    specs = []
+    for bus, element in enumerate(buses.ids[: len(buses.labels)]):
+        specs.append(MeterSpec(f"v:{element}", accuracy.voltage_pu))
+        specs += [MeterSpec(f"{quantity}:{element}", accuracy.injection * scale[bus]) for quantity in "pq"]
+    for element, sides, ends in zip(branches.ids, branches.sides, branches.bus, strict=True):
+        end = 0 if sides[0] else 1
+        if sides[end]:
+            sigma = accuracy.flow * scale[ends[end]]
+            specs += [MeterSpec(f"{quantity}:{element}:{sides[end]}", sigma) for quantity in "pq"]
+    return specs
+
+
+def read_meter_list(path: Path) -> list[MeterSpec]:
+    """A table with the columns `meter` and `sigma`."""
+    table = read_table(path, required=("meter", "sigma"))
+    problems, specs = Problems(), []
+    for row in table.rows:
+        with problems.at(row.place):
+            specs.append(MeterSpec(row.cells[table.column("meter")], table.number(row, "sigma"), row.place))
+    problems.raise_any()
+    return specs

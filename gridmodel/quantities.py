@@ -1,0 +1,78 @@
+"""What a meter reads, as a function of the voltage and the current at its point."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from gridmodel.compiled import kernel
+
+_DEGREES = 180 / math.pi
+
+
+class Quantity(IntEnum):
+    """The names, in lower case, begin meter ids."""
+
+    P = 0
+    Q = 1
+    V = 2
+    VA = 3
+    I = 4  # noqa: E741
+
+
+@kernel
+def magnitude(value: complex) -> float:
+    """`abs` without its guard against overflow, which costs more than the rest of a meter."""
+    return math.sqrt(value.real * value.real + value.imag * value.imag)
+
+
+@kernel
+def measure(quantity: int, voltage: complex, current: complex) -> float:
+    """MW, Mvar, degrees, or a per-unit magnitude. A dead bus has no angle."""
+    if quantity == Quantity.P:
+        return voltage.real * current.real + voltage.imag * current.imag
+    if quantity == Quantity.Q:
+        return voltage.imag * current.real - voltage.real * current.imag
+    if quantity == Quantity.V:
+        return magnitude(voltage)
+    if quantity == Quantity.I:
+        return magnitude(current)
+    return _DEGREES * math.atan2(voltage.imag, voltage.real) if voltage != 0 else math.nan
+
+
+@kernel
+def gradient(quantity: int, voltage: complex, current: complex) -> tuple[complex, complex]:
+    """(a, b) such that `measure` changes by Re(conj(a)·dV + conj(b)·dI); zero where it has no slope."""
+    if quantity == Quantity.P:
+        return current, voltage
+    if quantity == Quantity.Q:
+        return complex(-current.imag, current.real), complex(voltage.imag, -voltage.real)
+    phasor = current if quantity == Quantity.I else voltage
+    if phasor == 0:
+        return 0j, 0j
+    inverse = 1 / magnitude(phasor)
+    if quantity == Quantity.V:
+        return phasor * inverse, 0j
+    if quantity == Quantity.I:
+        return 0j, phasor * inverse
+    return 1j * phasor * (_DEGREES * inverse * inverse), 0j
+
+
+@kernel
+def measure_all(
+    quantity: np.ndarray, bus: np.ndarray, point: np.ndarray, voltage: np.ndarray, current: np.ndarray
+) -> np.ndarray:
+    values = np.empty(len(quantity))
+    for meter in range(len(quantity)):
+        values[meter] = measure(quantity[meter], voltage[bus[meter]], current[point[meter]])
+    return values
+
+
+@kernel
+def moved(voltage: complex, growth: float, turn: float) -> complex:
+    """The voltage grown by the share `growth` and turned by `turn` radians."""
+    if abs(turn) > 1e-2:
+        return voltage * (1 + growth) * complex(math.cos(turn), math.sin(turn))
+    square = turn * turn  # The series are exact to rounding here, and much cheaper.
+    cosine = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720)))
+    return voltage * (1 + growth) * complex(cosine, turn * (1 - square * (1 / 6 - square * (1 / 120))))

@@ -1,0 +1,26 @@
+"""The base of every settings model, and the `[network]` section."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from gridmodel.units import parse_time
+
+_TimeText = BeforeValidator(parse_time, json_schema_input_type=float | str)
+Time = Annotated[float, Field(ge=0), _TimeText]
+Interval = Annotated[float, Field(gt=0), _TimeText]
+
+
+class Settings(BaseModel):
+    """Unknown keys, wrong types and NaN are errors. Field docstrings become the reference page."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class NetworkSettings(Settings):
+    source: str
+    """A `pandapower.networks` name, a pandapower `.json` or `.xlsx` file, or a MATPOWER `.m` or `.mat` file."""
+    phases: Literal[1] = 1
+    """The steady plant, the meters and the estimator work on the positive sequence."""

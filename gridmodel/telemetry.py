@@ -1,0 +1,19 @@
+"""The messages that travel from the plant to the control centre."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+UNKNOWN = -1
+
+
+class Scan(NamedTuple):
+    time: float
+    values: np.ndarray  # per meter, NaN for a missing reading
+    closed: np.ndarray  # per switch, int8: 1, 0 or UNKNOWN
+
+
+class BreakerEvent(NamedTuple):
+    time: float  # when the status changed, not when the message arrived
+    switch: int
+    closed: bool

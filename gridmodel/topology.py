@@ -1,0 +1,67 @@
+"""The topology processor: from switch statuses to the bus-branch model.
+
+A *node* is a group of live buses that closed couplers join. A *link* is a closed, live coupler.
+The electrical state is one complex vector: the voltages of the nodes, then the links' currents.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridmodel.graphs import components
+from gridmodel.network import Network, Role
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    closed: np.ndarray  # per switch
+    connected: np.ndarray  # per branch end: whether it is joined to its bus
+    node: np.ndarray  # per bus; −1 for a dead one
+    links: np.ndarray  # switches
+    island: np.ndarray  # per node
+    slack: np.ndarray  # per island: the injection that gives the angle reference
+
+    @property
+    def node_count(self) -> int:
+        return len(self.island)
+
+    @property
+    def state_count(self) -> int:
+        return len(self.island) + len(self.links)
+
+    @property
+    def dead(self) -> np.ndarray:
+        """Whether each bus is cut off from every external grid and slack generator."""
+        return self.node < 0
+
+    def at_buses(self, state: np.ndarray, dead: complex = 0) -> np.ndarray:
+        """The voltage of each bus."""
+        return np.append(state, dead)[self.node]
+
+
+def connected_ends(network: Network, closed: np.ndarray) -> np.ndarray:
+    """Whether each branch end is joined to its bus: all the switches there must be closed."""
+    end = network.switches.end
+    connected = network.branches.usable.copy()
+    connected.reshape(-1)[end[(end >= 0) & ~closed]] = False
+    return connected
+
+
+def process(network: Network, closed: np.ndarray) -> Topology:
+    buses, switches, injections = network.buses, network.switches, network.injections
+    connected = connected_ends(network, closed)
+    couplers = switches.couplers[closed[switches.couplers]]
+    joined = np.column_stack([switches.bus[couplers], switches.other_bus[couplers]])
+    in_service = buses.in_service[joined].all(axis=1)
+    couplers, joined = couplers[in_service], joined[in_service]
+
+    group = components(len(buses), joined)
+    part = components(len(buses), np.vstack([joined, network.branches.bus[connected.all(axis=1)]]))
+    slacks = np.flatnonzero(injections.role == Role.SLACK)
+    live_parts, first = np.unique(part[injections.bus[slacks]], return_index=True)
+    live = np.isin(part, live_parts)
+
+    node = np.full(len(buses), -1)
+    _, leader, node[live] = np.unique(group[live], return_index=True, return_inverse=True)
+    island = np.searchsorted(live_parts, part[live][leader])
+    return Topology(closed.copy(), connected, node, couplers[live[joined[:, 0]]], island, slacks[first])
