@@ -1,0 +1,1 @@
+"""The truth: loads, the power flow, electromagnetic transients, and the instruments that observe them."""

@@ -1,0 +1,122 @@
+"""The `[[events]]` of a scenario."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from gridmodel.settings import Interval, Settings, Time
+
+
+class _Event(Settings):
+    at: Time
+    """When it happens."""
+    duration: Interval | None = None
+    """When it is undone, counted from `at`. Without it the event is permanent."""
+
+
+class Switching(_Event):
+    """Breakers open or close."""
+
+    kind: Literal["open", "close"]
+    element: str
+    """A switch, or a branch for all its breakers."""
+    reported: bool = True
+    """Whether the status telemetry follows."""
+
+
+class Fault(_Event):
+    """A short circuit. With a `duration`, each phase goes out at its next current zero after that."""
+
+    kind: Literal["fault"]
+    element: str
+    """A bus, or a branch for its from or hv terminal, on the branch's side of the breaker."""
+    phases: Literal["ag", "bg", "cg", "ab", "bc", "ca", "ac", "abg", "bcg", "cag", "acg", "abc", "abcg"] = (
+        "abcg"
+    )
+    """The phases that are joined, with `g` for ground."""
+    resistance_ohm: Annotated[float, Field(ge=0)] = 0.0
+    """The resistance in each faulted phase."""
+
+
+class StatusError(_Event):
+    """The reported status flips and the breaker does not."""
+
+    kind: Literal["status-error"]
+    element: str
+    """A switch, or a branch for all its breakers."""
+
+
+class LoadStep(_Event):
+    """A load or a generator steps."""
+
+    kind: Literal["load"]
+    element: str
+    """A load, or a generator other than a slack."""
+    factor: float
+    """Multiplies the power that its profile gives it."""
+
+
+class GrossError(_Event):
+    """A reading is off."""
+
+    kind: Literal["gross-error"]
+    meter: str
+    """A meter's id."""
+    error: float
+    """Added to the reading, in the meter's unit."""
+
+
+class Noise(_Event):
+    """A meter's true sigma changes."""
+
+    kind: Literal["noise"]
+    meter: str
+    """A meter's id."""
+    factor: Annotated[float, Field(ge=0)]
+    """Multiplies the true sigma that the meter had at the start."""
+
+
+class Miscalibration(_Event):
+    """A meter reads curvature·x² + gain·x + offset for the true value x, in its own unit."""
+
+    kind: Literal["miscalibrate"]
+    meter: str
+    """A meter's id."""
+    offset: float = 0.0
+    """The constant term."""
+    gain: float = 1.0
+    """The linear term."""
+    curvature: float = 0.0
+    """The quadratic term."""
+
+
+class Outage(_Event):
+    """Readings stop arriving."""
+
+    kind: Literal["outage"]
+    meter: str | None = None
+    """A meter's id."""
+    element: str | None = None
+    """Or a branch or a switch, for its meters and statuses; or a bus, for all that is metered at it."""
+
+    @model_validator(mode="after")
+    def _has_one_subject(self) -> Self:
+        if (self.meter is None) == (self.element is None):
+            raise ValueError("an outage needs either 'meter' or 'element'")
+        return self
+
+
+class ParameterError(_Event):
+    """A branch's true reactance departs from the model's."""
+
+    kind: Literal["parameter"]
+    element: str
+    """A line, a transformer or an impedance."""
+    x_factor: Annotated[float, Field(gt=0)]
+    """The true series reactance over the model's."""
+
+
+AnyEvent = (
+    Switching | Fault | StatusError | LoadStep | GrossError | Noise | Miscalibration | Outage | ParameterError
+)
+Event = Annotated[AnyEvent, Field(discriminator="kind")]

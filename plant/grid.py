@@ -1,0 +1,219 @@
+"""The electrical plant: a power flow between events, and a transient window around them."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from gridmodel.network import Network
+from gridmodel.topology import process
+from gridmodel.units import format_time
+from plant.loads import Loads
+from plant.overlay import Overlay, Undo
+from plant.settings import PlantSettings
+from plant.state import GridState, ShortCircuit
+from plant.steady.powerflow import PowerFlow
+from plant.transient.equipment import OperatingPoint
+from plant.transient.recording import Channels, Recorder, Waveforms
+from plant.transient.settling import Settling
+from plant.transient.window import Window
+
+_LONGEST_ARC = 0.5  # seconds that a pole may wait for a current zero
+
+
+class Observer(Protocol):
+    """Is told what the plant does of its own accord."""
+
+    def switched(self, time: float, switch: int, closed: bool) -> None: ...
+    def trouble(self, time: float, kind: str, subject: str, detail: str) -> None: ...
+    def window_opened(self, channels: Channels) -> None: ...
+    def window_sampled(self, waveforms: Waveforms) -> None: ...
+    def window_closed(self, settled: bool, mismatch_pu: float) -> None: ...
+
+
+class Grid:
+    """Every change takes effect at the time last given to `advance`."""
+
+    def __init__(self, network: Network, settings: PlantSettings, loads: Loads, observer: Observer) -> None:
+        self.network, self.loads = network, loads
+        self.closed = network.switches.closed.copy()
+        self.time = 0.0
+        self._settings, self._observer = settings, observer
+        self._commanded = self.closed.copy()
+        self._reactance = Overlay(np.ones(len(network.branches)))
+        self._faults: list[ShortCircuit] = []
+        self._flow = self._new_flow()
+        self._window: Window | None = None
+        self._recorder: Recorder
+        self._settling: Settling
+        self._unsolved = False
+
+    @property
+    def in_window(self) -> bool:
+        return self._window is not None
+
+    def advance(self, time: float) -> None:
+        while self._window and (opened := self._window.advance(time, self._record)) is not None:
+            self._show(opened, self._window.closed)
+        self.time = time
+        if self._window and len(self._window.simulation.opening) and self._settling.age(time) > _LONGEST_ARC:
+            self._force_open(self._window)
+
+    def state(self) -> GridState | None:
+        """None if the power flow has no solution."""
+        if self._window:
+            # In `transient` mode nothing hands back, so the waveforms would only repeat the last solution.
+            lost = self._settings.mode == "transient" and self._unsolved
+            return None if lost else self._window.measure(self._flow.topology)
+        if any(map(self._is_fed, self._faults)):
+            window = self._new_window()
+            return window.measure(self._flow.topology) if window else None
+        solution = self._flow.solve(self.loads.schedule())
+        self._note_solvable(solution is not None)
+        return None if solution is None else self._flow.state(solution)
+
+    def operate(self, switches: Sequence[int], closed: bool) -> Undo:
+        before = self._commanded[switches]
+        self._command(switches, closed)
+        return lambda: self._command(switches, before)
+
+    def strike(self, fault: ShortCircuit) -> Undo:
+        def quench() -> None:
+            self._faults = [other for other in self._faults if other is not fault]
+            if self._window:
+                self._window.quench(fault)
+
+        self._faults.append(fault)
+        if self._window:
+            self._window.strike(fault)
+        return quench
+
+    def step_load(self, injections: list[int], factor: float) -> Undo:
+        lift = self.loads.steps.impose(injections, factor)
+        self._retune(injections)
+
+        def undo() -> None:
+            lift()
+            self._retune(injections)
+
+        return undo
+
+    def scale_reactance(self, branches: list[int], factor: float) -> Undo:
+        lift = self._reactance.impose(branches, factor)
+        self._flow = self._new_flow()
+        self._retune([])
+
+        def undo() -> None:
+            lift()
+            self._flow = self._new_flow()
+            self._retune([])
+
+        return undo
+
+    def disturb(self, recorded_buses: list[int]) -> None:
+        """An event is about to happen: open a window unless one is open. None opens without a power flow."""
+        if not self._window and (window := self._new_window()):
+            self._window, self._recorder = window, Recorder(window, recorded_buses)
+            self._observer.window_opened(self._recorder.channels)
+            self._record(np.arange(1))
+            window.advance(self.time, self._record)
+        self._settling = Settling(self.time)
+
+    def follow_loads(self) -> None:
+        """Steer the open window towards the power flow of the present loads and statuses, if there is one."""
+        if self._window and (point := self._operating_point()):
+            self._window.equipment.aim(point)
+
+    def may_hand_back(self) -> bool:
+        """To be asked once a cycle: has the window settled, or had its time?"""
+        assert self._window
+        quiet = self._settling.observe(self._window.bus_voltages()[~self._flow.topology.dead])
+        if len(self._window.simulation.opening):
+            return False
+        return quiet or self._settling.age(self.time) >= self._settings.longest_window
+
+    def hand_back(self) -> None:
+        """End the window, and compare its last cycle with the steady state that follows."""
+        assert self._window
+        last, self._window = self._window.measure(self._flow.topology), None
+        steady = self.state()
+        mismatch = np.abs(last.voltage - steady.voltage)[~last.dead].max() if steady else np.nan
+        if not self._settling.settled and self._settings.mode == "hybrid":
+            detail = f"the waveforms had not settled after {format_time(self._settling.age(self.time))}"
+            self._observer.trouble(
+                self.time, "unsettled", "", f"{detail}; they end {mismatch:.2g} pu from the power flow"
+            )
+        self._observer.window_closed(self._settling.settled, mismatch)
+
+    def _command(self, switches: Sequence[int], closed: bool | np.ndarray) -> None:
+        self._commanded[switches] = closed
+        if self._window:
+            self._window.command(self._commanded)
+        self._show(self.time, self._window.closed if self._window else self._commanded)
+
+    def _show(self, time: float, closed: np.ndarray) -> None:
+        changed = np.flatnonzero(closed != self.closed)
+        if len(changed):
+            self.closed = closed.copy()
+            self._flow = self._new_flow()
+            self.follow_loads()
+        for switch in changed:
+            self._observer.switched(time, int(switch), bool(closed[switch]))
+
+    def _retune(self, injections: list[int]) -> None:
+        if self._window and (point := self._operating_point()):
+            self._window.equipment.retune_branches(point.network)
+            self._window.equipment.retune_injections(injections, point)
+            self._window.equipment.aim(point)
+            self._window.simulation.refresh()
+
+    def _force_open(self, window: Window) -> None:
+        stuck = [
+            self.network.switches.ids[switch] for switch in np.flatnonzero(self.closed & ~self._commanded)
+        ]
+        detail = f"a pole found no current zero in {format_time(_LONGEST_ARC)} and was forced open"
+        self._observer.trouble(self.time, "no-current-zero", stuck[0] if stuck else "", detail)
+        window.simulation.operate(window.simulation.opening, closed=False)
+        window.update_statuses()
+        self._show(self.time, window.closed)
+
+    def _record(self, steps: np.ndarray) -> None:
+        if len(steps):
+            self._observer.window_sampled(self._recorder.read(steps))
+
+    def _new_flow(self) -> PowerFlow:
+        network = (
+            self.network.with_reactance(self._reactance.value) if self._reactance.active else self.network
+        )
+        return PowerFlow(network, process(network, self.closed), self._settings.reactive_limits)
+
+    def _new_window(self) -> Window | None:
+        point = self._operating_point()
+        return Window(point, self._faults, self.time, self._settings.step) if point else None
+
+    def _operating_point(self) -> OperatingPoint | None:
+        flow, schedule = self._flow, self.loads.schedule()
+        solution = flow.solve(schedule)
+        self._note_solvable(solution is not None)
+        if solution is None:
+            return None
+        voltage, nominal = (
+            flow.topology.at_buses(solution.voltage),
+            self.network.injections.power * schedule.factor,
+        )
+        return OperatingPoint(
+            flow.network, flow.topology, voltage, flow.injection_currents(solution), nominal
+        )
+
+    def _is_fed(self, fault: ShortCircuit) -> bool:
+        topology, end = self._flow.topology, fault.point - len(self.network.buses)
+        if end < 0:
+            return not topology.dead[fault.point]
+        return bool(
+            np.any(topology.connected[end // 2] & ~topology.dead[self.network.branches.bus[end // 2]])
+        )
+
+    def _note_solvable(self, solvable: bool) -> None:
+        if not solvable and not self._unsolved:
+            self._observer.trouble(self.time, "no-solution", "", "the power flow has no solution")
+        self._unsolved = not solvable

@@ -1,0 +1,34 @@
+"""The link to the control centre, which delays and loses messages."""
+
+import numpy as np
+
+from gridmodel.telemetry import UNKNOWN, BreakerEvent, Scan
+from plant.settings import ScadaSettings
+from plant.streams import Purpose, Stream, generator
+
+
+class Channel:
+    def __init__(self, settings: ScadaSettings, meters: int, switches: int, seed: int) -> None:
+        self._settings, self._seed = settings, seed
+        self._losses = Stream(seed, Purpose.LOSS, meters + switches, normal=False)
+        self._delays = Stream(seed, Purpose.DELAY, 1, normal=False)
+        self._last_arrival = 0.0
+
+    def carry_scan(self, number: int, scan: Scan) -> tuple[float, Scan]:
+        """When the scan arrives, and what is left of it."""
+        if self._settings.loss:
+            lost_value, lost_status = np.split(self._losses[number] < self._settings.loss, [len(scan.values)])
+            closed = np.where(lost_status, UNKNOWN, scan.closed).astype(np.int8)
+            scan = Scan(scan.time, np.where(lost_value, np.nan, scan.values), closed)
+        self._last_arrival = max(self._last_arrival, self._arrival(scan.time, float(self._delays[number][0])))
+        return self._last_arrival, scan
+
+    def carry_event(self, event: BreakerEvent) -> float | None:
+        """When the event arrives; None if it is lost."""
+        luck, lateness = generator(
+            self._seed, Purpose.BREAKER_EVENTS, event.switch, round(event.time * 1e6)
+        ).random(2)
+        return None if luck < self._settings.loss else self._arrival(event.time, lateness)
+
+    def _arrival(self, sent: float, lateness: float) -> float:
+        return sent + self._settings.delay + self._settings.jitter * lateness

@@ -1,0 +1,186 @@
+"""Scripted events bound to a network: what each does to the plant, and what it should be taken for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gridmodel.catalogue import Catalogue
+from gridmodel.errors import InputError
+from gridmodel.meters import Meters
+from gridmodel.network import Role
+from gridmodel.units import format_time
+from plant import events
+from plant.grid import Grid
+from plant.metering.instruments import Instruments
+from plant.metering.statuses import StatusContacts
+from plant.overlay import Undo
+from plant.state import ShortCircuit
+
+
+class Plant(NamedTuple):
+    grid: Grid
+    instruments: Instruments
+    contacts: StatusContacts
+
+
+@dataclass(frozen=True)
+class Cue:
+    event: events.AnyEvent
+    subject: str
+    description: str
+    act: Callable[[Plant], Undo]
+    cause: str = ""  # the kind of finding that explains it, if it calls for one
+    switches: list[int] = field(default_factory=list)  # whose true or reported status it changes
+    buses: list[int] = field(default_factory=list)  # where it sets off a transient
+
+    @property
+    def end(self) -> float:
+        return self.event.at + (self.event.duration or np.inf)
+
+    @property
+    def detail(self) -> str:
+        return self.description + (f", for {format_time(self.event.duration)}" if self.event.duration else "")
+
+
+def bind(event: events.AnyEvent, catalogue: Catalogue, meters: Meters) -> Cue:
+    """Raises `InputError` if the event names something that it cannot act on."""
+    match event:
+        case events.Switching():
+            return _switching(event, catalogue)
+        case events.Fault():
+            return _fault(event, catalogue)
+        case events.LoadStep():
+            return _load_step(event, catalogue)
+        case events.Outage():
+            return _outage(event, catalogue, meters)
+        case events.StatusError():
+            switches = catalogue.switches(event.element)
+            return Cue(
+                event,
+                catalogue.id(event.element),
+                "the reported status is wrong",
+                lambda plant: plant.contacts.inverted.impose(switches, True),
+                "topology",
+                switches,
+            )
+        case events.ParameterError():
+            branches = catalogue.branches(event.element)
+            return Cue(
+                event,
+                catalogue.id(event.element),
+                f"the reactance is {event.x_factor:g} times the model's",
+                lambda plant: plant.grid.scale_reactance(branches, event.x_factor),
+                "parameter" if event.x_factor != 1 else "",
+            )
+    return _meter_fault(event, meters.find(event.meter, catalogue), meters)
+
+
+def _switching(event: events.Switching, catalogue: Catalogue) -> Cue:
+    switches, table = catalogue.switches(event.element), catalogue.network.switches
+
+    def act(plant: Plant) -> Undo:
+        plant.contacts.set_stuck(switches, not event.reported)
+        return plant.grid.operate(switches, event.kind == "close")
+
+    buses = [int(bus) for bus in (*table.bus[switches], *table.other_bus[switches]) if bus >= 0]
+    description = f"{event.kind}s" + ("" if event.reported else ", unreported")
+    return Cue(
+        event,
+        catalogue.id(event.element),
+        description,
+        act,
+        "" if event.reported else "topology",
+        switches,
+        buses,
+    )
+
+
+def _fault(event: events.Fault, catalogue: Catalogue) -> Cue:
+    network = catalogue.network
+    if catalogue.is_bus(event.element):
+        point = catalogue.bus(event.element)
+        buses = [point]
+    else:
+        try:
+            branch = catalogue.branches(event.element)[0]
+        except InputError:
+            raise InputError(
+                f"a fault lies on a bus or a branch, and {catalogue.id(event.element)} is neither"
+            ) from None
+        point, buses = int(network.end_point[branch, 0]), network.branches.bus[branch].tolist()
+    fault = ShortCircuit(point, event.phases, event.resistance_ohm)
+    description = f"{event.phases} through {event.resistance_ohm:g} ohm"
+    return Cue(
+        event, catalogue.id(event.element), description, lambda plant: plant.grid.strike(fault), buses=buses
+    )
+
+
+def _load_step(event: events.LoadStep, catalogue: Catalogue) -> Cue:
+    stepped, subject, table = (
+        catalogue.injections(event.element),
+        catalogue.id(event.element),
+        catalogue.network.injections,
+    )
+    if np.any(table.role[stepped] == Role.SLACK):
+        raise InputError(f"{subject} is a slack, whose power follows from all the others and cannot step")
+    return Cue(
+        event,
+        subject,
+        f"steps to {event.factor:g} times its power",
+        lambda plant: plant.grid.step_load(stepped, event.factor),
+        buses=table.bus[stepped].tolist(),
+    )
+
+
+def _outage(event: events.Outage, catalogue: Catalogue, meters: Meters) -> Cue:
+    network = catalogue.network
+    if event.element is None:
+        lost, switches = [meters.find(str(event.meter), catalogue)], []
+    elif catalogue.is_bus(event.element):
+        bus = catalogue.bus(event.element)
+        lost, switches = (np.flatnonzero(at == bus).tolist() for at in (meters.bus, network.switches.bus))
+    else:
+        switches = catalogue.switches(event.element)
+        lost = np.flatnonzero(np.isin(meters.point, network.switch_point[switches])).tolist()
+
+    def act(plant: Plant) -> Undo:
+        restore_meters = plant.instruments.silent.impose(lost, True)
+        restore_statuses = plant.contacts.silent.impose(switches, True)
+
+        def restore() -> None:
+            restore_meters()
+            restore_statuses()
+
+        return restore
+
+    subject = meters.ids[lost[0]] if event.element is None else catalogue.id(event.element)
+    return Cue(event, subject, "readings stop arriving", act)
+
+
+def _meter_fault(
+    event: events.GrossError | events.Noise | events.Miscalibration, meter: int, meters: Meters
+) -> Cue:
+    subject, unit = meters.ids[meter], meters.unit(meter)
+    match event:
+        case events.GrossError(error=error):
+            text, cause = f"reads {error:+g} {unit} off", "bad-data" if error else ""
+            return Cue(
+                event, subject, text, lambda plant: plant.instruments.error.impose([meter], error), cause
+            )
+        case events.Noise(factor=factor):
+            text, cause = f"its noise is {factor:g} times what it was", "variance" if factor > 1 else ""
+            return Cue(
+                event,
+                subject,
+                text,
+                lambda plant: plant.instruments.noise_factor.impose([meter], factor),
+                cause,
+            )
+    curve = (event.curvature, event.gain, event.offset)
+    text = f"gain {event.gain:g}, offset {event.offset:g} {unit}" + f", curvature {event.curvature:g}" * bool(
+        event.curvature
+    )
+    cause = "calibration" if curve != (0, 1, 0) else ""
+    return Cue(event, subject, text, lambda plant: plant.instruments.curve.impose([meter], curve), cause)

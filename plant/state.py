@@ -1,0 +1,19 @@
+"""What the plant answers when it is asked for its state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class GridState(NamedTuple):
+    """Positive-sequence phasors."""
+
+    voltage: np.ndarray  # per bus
+    current: np.ndarray  # per point
+    dead: np.ndarray  # per bus
+
+
+class ShortCircuit(NamedTuple):
+    point: int  # a bus or a branch end
+    phases: str
+    resistance_ohm: float

@@ -1,0 +1,1 @@
+"""The plant between events: an AC power flow that tracks the load."""

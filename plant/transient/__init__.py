@@ -1,0 +1,1 @@
+"""The plant around events: three-phase electromagnetic transients by nodal analysis."""

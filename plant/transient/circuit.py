@@ -1,0 +1,69 @@
+"""A circuit of single conductors. It knows nothing of power equipment."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+GROUND = 0
+
+
+class Circuit:
+    """Nodes, ideal switches, and one kind of element: R, L, C and a sinusoidal EMF in series.
+
+    An element's voltage is a weighted sum of node voltages, u = Σ aₖvₖ, and its current i leaves
+    node k as aₖ·i. Weights (1, −1) give a plain two-terminal element. Other weights give the modes
+    of a coupled line and the windings of a transformer. Then
+
+        u = R·i + L·di/dt + ∫i dt / C + Re(emf · exp(jωt)).
+    """
+
+    def __init__(self) -> None:
+        self.node_count = 1
+        self.resistance = np.zeros(0)
+        self.inductance = np.zeros(0)
+        self.elastance = np.zeros(0)  # 1/C, so 0 where there is no capacitor
+        self.emf = np.zeros(0, dtype=complex)
+        self.switch_nodes = np.zeros((0, 2), dtype=np.int64)
+        self.closed = np.zeros(0, dtype=bool)
+        self._terms: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def add_nodes(self, count: int) -> np.ndarray:
+        self.node_count += count
+        return np.arange(self.node_count - count, self.node_count)
+
+    def add_elements(
+        self,
+        nodes: ArrayLike,
+        weights: ArrayLike = (1.0, -1.0),
+        *,
+        resistance: ArrayLike = 0.0,
+        inductance: ArrayLike = 0.0,
+        elastance: ArrayLike = 0.0,
+        emf: ArrayLike = 0.0,
+    ) -> np.ndarray:
+        """Add one element for each row of `nodes`, and return their numbers."""
+        nodes = np.atleast_2d(nodes)
+        zero = np.zeros(len(nodes))
+        elements = len(self.emf) + np.arange(len(nodes))
+        weight, element, node = np.broadcast_arrays(weights, elements[:, None], nodes)
+        self._terms.append((weight.ravel(), element.ravel(), node.ravel()))
+        self.resistance = np.append(self.resistance, zero + resistance)
+        self.inductance = np.append(self.inductance, zero + inductance)
+        self.elastance = np.append(self.elastance, zero + elastance)
+        self.emf = np.append(self.emf, zero + emf)
+        return elements
+
+    def add_switches(self, nodes: ArrayLike, closed: ArrayLike) -> np.ndarray:
+        """Add one switch for each pair in `nodes`, and return their numbers."""
+        nodes = np.atleast_2d(nodes)
+        self.switch_nodes = np.vstack([self.switch_nodes, nodes])
+        self.closed = np.append(self.closed, np.broadcast_to(closed, len(nodes)))
+        return np.arange(len(self.closed) - len(nodes), len(self.closed))
+
+    def incidence(self) -> sparse.csr_array:
+        """The weights, as elements × nodes."""
+        weight, element, node = (np.concatenate(part) for part in zip(*self._terms, strict=True))
+        keep = weight != 0
+        return sparse.csr_array(
+            (weight[keep], (element[keep], node[keep])), shape=(len(self.emf), self.node_count)
+        )
