@@ -1,0 +1,42 @@
+"""Whether a scan may have caught a fault or a switching, judged from telemetry alone."""
+
+from estimator.revisions import Revision
+
+# A fault with its aftermath is over within this time. What lasts longer is the new normal.
+_TRANSIENT_TIME = 1.0
+# Lessons are this far apart at least, so that fast scans cannot make a short fault look lasting.
+_LESSON_SPACING = 0.5
+_SLACK = 1e-6
+
+
+class Disturbances:
+    def __init__(self) -> None:
+        self._since: float | None = None
+        self._scans = 0
+        self._last_lesson = -float("inf")
+        self._proposed: dict[int, float] = {}
+
+    def is_passing(self, time: float, troubled: bool) -> bool:
+        """Take one scan. A `troubled` one is a passing disturbance until three in a row outlast any fault."""
+        if not troubled:
+            self._since, self._scans = None, 0
+            return False
+        self._since = time if self._since is None else self._since
+        self._scans += 1
+        return self._scans < 3 or time - self._since < _TRANSIENT_TIME - _SLACK
+
+    def confirmed(self, time: float, revisions: list[Revision]) -> list[Revision]:
+        """The leading revisions that every scan has called for, for longer than a fault lasts."""
+        self._proposed = {revision.path: self._proposed.get(revision.path, time) for revision in revisions}
+        confirmed = []
+        for revision in revisions:
+            if time - self._proposed[revision.path] < _TRANSIENT_TIME - _SLACK:
+                break
+            confirmed.append(revision)
+        return confirmed
+
+    def may_learn(self, time: float, last_switching: float) -> bool:
+        if time - last_switching < _LESSON_SPACING or time - self._last_lesson < _LESSON_SPACING - _SLACK:
+            return False
+        self._last_lesson = time
+        return True

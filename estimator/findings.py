@@ -1,0 +1,116 @@
+"""Findings: one for each episode, with a sentence that gives the reason."""
+
+import numpy as np
+
+from estimator.calibration import Curve
+from estimator.diagnosis import Offset
+from estimator.explain import Rejection
+from estimator.results import Finding, Kind
+from estimator.revisions import Revision
+from estimator.rows import RowTable
+from estimator.wls import Fit
+from gridmodel.catalogue import listing
+from gridmodel.meters import Meters
+from gridmodel.network import Network
+
+# An episode of bad data, or of lost sight of a bus, is over after this many scans without it.
+_QUIET_SCANS = 5
+
+
+class Findings:
+    def __init__(self, network: Network, meters: Meters, rows: RowTable) -> None:
+        self._buses, self._meters, self._rows = network.buses, meters, rows
+        self._scan, self._time = 0, 0.0
+        self._new: list[Finding] = []
+        self._last_rejected = np.full(len(meters), -np.inf)
+        self._last_unseen = np.full(len(network.buses.labels), -np.inf)
+        self._standing: set[tuple[Kind, int]] = set()
+
+    def begin_scan(self, time: float) -> list[Finding]:
+        """Returns the list that this scan's findings go into."""
+        self._scan, self._time, self._new = self._scan + 1, time, []
+        return self._new
+
+    def is_new_outlier(self, row: int) -> bool:
+        return row < len(self._meters) and self._scan - self._last_rejected[row] > _QUIET_SCANS
+
+    def outlier(self, rejection: Rejection, fit: Fit) -> None:
+        row = rejection.row
+        if self.is_new_outlier(row):
+            detail = f"reads {fit.residual[row]:+.4g} {self._meters.unit(row)} off the estimate ({rejection.size:.0f} sigma)"
+            if rejection.twins:
+                self._add(
+                    Kind.AMBIGUOUS, row, f"{detail}; or the bad reading is {self._names(rejection.twins)}"
+                )
+            else:
+                self._add(Kind.BAD_DATA, row, detail)
+        self.left_out([row, *rejection.twins])
+
+    def left_out(self, rows: list[int]) -> None:
+        """Keep these meters' episodes of bad data open."""
+        for row in rows:
+            if row < len(self._meters):
+                self._last_rejected[row] = self._scan
+
+    def unobservable(self, unseen: np.ndarray) -> None:
+        new = np.flatnonzero(unseen & (self._scan - self._last_unseen > _QUIET_SCANS))
+        self._last_unseen[unseen] = self._scan
+        if len(new):
+            ids = [self._buses.ids[bus] for bus in new]
+            self._new.append(
+                Finding(
+                    self._time,
+                    Kind.UNOBSERVABLE,
+                    ids[0],
+                    f"the readings do not determine {listing(ids, 200)}",
+                )
+            )
+
+    def revision(self, revision: Revision) -> None:
+        self._new.append(Finding(self._time, revision.kind, revision.subject, revision.detail))
+
+    def inseparable(self, offset: Offset) -> None:
+        if self._begins(Kind.AMBIGUOUS, min(offset.row, *offset.twins)):
+            detail = f"this or {self._names(offset.twins)} is steadily off; no other meter can tell which, so none is calibrated"
+            self._add(Kind.AMBIGUOUS, offset.row, detail)
+
+    def released(self, row: int) -> None:
+        self._add(
+            Kind.PARAMETER,
+            row,
+            "the readings keep showing power at this bus, so it is no longer held at zero",
+        )
+
+    def noisy(self, meter: int, sigma: float) -> None:
+        times = sigma / self._meters.sigma[meter]
+        self._add(
+            Kind.VARIANCE,
+            meter,
+            f"its sigma is about {sigma:.3g} {self._meters.unit(meter)}, {times:.1f} times the nominal one",
+        )
+
+    def calibrated(self, meter: int, curve: Curve) -> None:
+        if self._begins(Kind.CALIBRATION, meter):
+            unit = self._meters.unit(meter)
+            gain = (
+                f", gain {1 + curve.slope:.2f} ± {curve.gain_deviation:.2f}" if curve.gain_deviation else ""
+            )
+            self._add(
+                Kind.CALIBRATION,
+                meter,
+                f"reads {curve.offset:+.3g} {unit} off at {curve.centre:.3g} {unit}{gain}; now corrected",
+            )
+
+    def repaired(self, meter: int) -> None:
+        self._standing.discard((Kind.CALIBRATION, meter))
+
+    def _begins(self, kind: Kind, row: int) -> bool:
+        begins = (kind, row) not in self._standing
+        self._standing.add((kind, row))
+        return begins
+
+    def _names(self, rows: list[int]) -> str:
+        return listing([self._rows.ids[row] for row in rows])
+
+    def _add(self, kind: Kind, row: int, detail: str) -> None:
+        self._new.append(Finding(self._time, kind, self._rows.ids[row], detail))

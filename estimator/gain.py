@@ -1,0 +1,84 @@
+"""The factorised gain matrix G = HᵀWH, and all that follows from it: observability and residual variances."""
+
+import numpy as np
+from scipy import sparse
+
+from gridmodel.ldl import NormalMatrix, Rows
+
+# A state whose standard deviation would exceed 0.3 pu or radians is unobservable.
+_LEAST_INFORMATION = 1 / 0.3**2
+# Up to this many changed weights are taken in one by one, and this many before the factor is made anew.
+_FEW_CHANGES, _MOST_UPDATES = 6, 200
+# A row with less redundancy than this may take the rank with it, so its removal is not a mere update.
+_SAFE_REDUNDANCY = 1e-2
+_NULL = 1e-5
+
+
+class Gain:
+    def __init__(self, jacobian: Rows, size: int) -> None:
+        self.matrix = NormalMatrix(jacobian, size)
+        rows = len(jacobian.start) - 1
+        self.jacobian = sparse.csr_array(
+            (jacobian.value, jacobian.column, jacobian.start), shape=(rows, size)
+        )
+        self.jacobian.data = jacobian.value  # one array, so that both see a new linearisation
+        self._transposed = self.jacobian.T
+        self.weight = np.zeros(rows)
+        self.explained = np.zeros(rows)  # the variance of h(x̂); inf where the estimate does not determine it
+        self.unobservable = np.zeros(size, dtype=bool)
+        self.rank = 0
+        self.fixed = np.zeros(0, dtype=np.int64)
+        self._updates = 0
+
+    def factorise(self, weight: np.ndarray, fixed: np.ndarray) -> None:
+        """`fixed` are the reference angles. Call `assess` before using anything but the factor."""
+        least = np.full(len(self.unobservable), _LEAST_INFORMATION)
+        least[fixed] = np.inf
+        self.matrix.factorise(weight, least)
+        self.weight, self.fixed, self._updates = weight.copy(), fixed, 0
+
+    def assess(self) -> None:
+        variance, self.explained = self.matrix.variances()
+        held = self.matrix.held
+        self.rank = int(np.count_nonzero(~held))
+        self.unobservable = variance > 1 / _LEAST_INFORMATION
+        held[self.fixed] = False
+        if held.any():
+            # Square roots of distinct numbers do not cancel, so what any null vector moves, this one does.
+            null = self.matrix.null_vector(held * (1 + np.sqrt(np.arange(2, len(held) + 2) * np.e) % 1))
+            self.unobservable |= np.abs(null) > 1e2 * _NULL
+            moves = np.abs(self.jacobian @ null) > _NULL * (abs(self.jacobian) @ np.ones(len(null)))
+            self.explained[moves & (self.weight == 0)] = np.inf
+
+    def reweigh(self, weight: np.ndarray) -> bool:
+        """Take in new weights by rank-one updates. False if that is unsafe or too slow: then factorise anew."""
+        changed = np.flatnonzero(weight != self.weight)
+        if len(changed) > _FEW_CHANGES or self._updates + len(changed) > _MOST_UPDATES:
+            return False
+        for row in changed:
+            change = weight[row] - self.weight[row]
+            growth = 1 + change * self.explained[row]
+            if not _SAFE_REDUNDANCY < growth < 1 / _SAFE_REDUNDANCY:
+                return False
+            self.explained -= change / growth * self._covariances(row) ** 2
+            self.matrix.add_weight(row, change)
+            self.weight[row] = weight[row]
+            self._updates += 1
+        return True
+
+    def project(self, errors: np.ndarray) -> np.ndarray:
+        """The residuals that these errors leave after a linear estimate: S·e = e − H G⁻¹HᵀW e."""
+        return errors - self.jacobian @ self.matrix.solve(self._transposed @ (self.weight * errors))
+
+    def residual_covariances(self, row: int) -> np.ndarray:
+        """Column `row` of Ω = W⁻¹ − H G⁻¹Hᵀ, for a row in use."""
+        column = -self._covariances(row)
+        column[row] += 1 / self.weight[row]
+        return column
+
+    def _covariances(self, row: int) -> np.ndarray:
+        start, column, value = self.matrix.rows
+        entries = slice(start[row], start[row + 1])
+        slopes = np.zeros(len(self.unobservable))
+        slopes[column[entries]] = value[entries]
+        return self.jacobian @ self.matrix.solve(slopes)

@@ -1,0 +1,42 @@
+"""What the estimator returns for a scan."""
+
+from enum import IntEnum, StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Status(IntEnum):
+    SOLVED = 0
+    PARTLY_OBSERVABLE = 1
+    FAILED = 2
+
+
+class Kind(StrEnum):
+    BAD_DATA = "bad-data"
+    TOPOLOGY = "topology"
+    VARIANCE = "variance"
+    CALIBRATION = "calibration"
+    PARAMETER = "parameter"
+    UNOBSERVABLE = "unobservable"
+    AMBIGUOUS = "ambiguous"
+
+
+class Finding(NamedTuple):
+    time: float
+    kind: Kind
+    subject: str
+    detail: str
+
+
+class Estimate(NamedTuple):
+    status: Status
+    voltage: np.ndarray  # complex, per bus; NaN for a dead or unobservable one
+    closed: np.ndarray  # per switch, as believed
+    reading: np.ndarray  # per meter, after calibration
+    fitted: np.ndarray  # per meter, what the estimate says that it should read; NaN for a missing reading
+    rejected: np.ndarray  # per meter
+    objective: float  # the weighted sum of squared residuals of the readings in use
+    consistent: bool  # whether that passes the chi-square test
+    findings: list[Finding]  # those first concluded at this scan
+    new_sigma: np.ndarray | None  # per meter, if this scan has changed the sigmas for the next

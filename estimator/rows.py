@@ -1,0 +1,73 @@
+"""The rows of the estimation problem: the meters, then P = 0 and Q = 0 at each zero injection."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gridmodel.catalogue import Catalogue
+from gridmodel.errors import Problems
+from gridmodel.meters import Meters
+from gridmodel.network import Network, Role
+from gridmodel.quantities import Quantity
+
+# A constraint enters the gain matrix as a reading this much finer than a power meter at its
+# voltage level. That only sets how fast its multiplier converges: the solution meets it exactly.
+_CONSTRAINT_SIGMA = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class RowTable:
+    """It stays the same under every topology."""
+
+    ids: tuple[str, ...]  # a constraint bears its bus's id
+    meter_count: int
+    quantity: np.ndarray
+    point: np.ndarray
+    bus: np.ndarray
+    scale: np.ndarray
+    sigma: np.ndarray
+    certain: np.ndarray  # never in doubt: the constraints at star points
+    power_sigma: np.ndarray  # per bus: that of a typical power meter at its voltage level
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+def zero_injection_buses(network: Network, choice: Literal["auto", "none"] | list[str]) -> np.ndarray:
+    if isinstance(choice, list):
+        catalogue, problems, buses = Catalogue(network), Problems(), []
+        for text in choice:
+            with problems.at():
+                buses.append(catalogue.bus(text))
+        problems.raise_any()
+        return np.unique(np.array(buses, dtype=np.int64))
+    if choice == "none" or not np.any(network.injections.role == Role.LOAD):
+        return np.zeros(0, dtype=np.int64)
+    return np.setdiff1d(np.arange(len(network.buses.labels)), network.injections.bus)
+
+
+def row_table(network: Network, meters: Meters, zero_injections: np.ndarray) -> RowTable:
+    buses = network.buses
+    bus = np.repeat(np.concatenate([zero_injections, np.arange(len(buses.labels), len(buses))]), 2)
+    power_sigma = _typical_power_sigma(network, meters)
+    return RowTable(
+        ids=(*meters.ids, *(buses.ids[k] for k in bus)),
+        meter_count=len(meters),
+        quantity=np.append(meters.quantity, np.tile([Quantity.P, Quantity.Q], len(bus) // 2)).astype(np.int8),
+        point=np.append(meters.point, bus),
+        bus=np.append(meters.bus, bus),
+        scale=np.append(meters.scale, np.ones(len(bus))),
+        sigma=np.append(meters.sigma, _CONSTRAINT_SIGMA * power_sigma[bus]),
+        certain=np.append(np.zeros(len(meters), dtype=bool), bus >= len(buses.labels)),
+        power_sigma=power_sigma,
+    )
+
+
+def _typical_power_sigma(network: Network, meters: Meters) -> np.ndarray:
+    powers = np.isin(meters.quantity, (Quantity.P, Quantity.Q, Quantity.I))
+    sigma, level = (meters.sigma / meters.scale)[powers], network.buses.vn_kv[meters.bus[powers]]
+    typical = np.full(len(network.buses), np.median(sigma) if len(sigma) else 1.0)
+    for vn_kv in np.unique(level):
+        typical[network.buses.vn_kv == vn_kv] = np.median(sigma[level == vn_kv])
+    return typical

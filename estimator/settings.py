@@ -1,0 +1,35 @@
+"""The `[estimator]` section of a scenario."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from gridmodel.settings import Settings
+
+
+class EstimatorSettings(Settings):
+    topology: bool = True
+    """Check the reported statuses against the readings, and correct them."""
+    parameters: bool = True
+    """Check the branches' reactances against the readings, and correct them."""
+    tuning: bool = True
+    """Learn each meter's sigma."""
+    calibration: bool = True
+    """Learn the offset and gain of a meter that is off, and correct its readings."""
+    zero_injections: Literal["auto", "none"] | list[str] = "auto"
+    """The buses known to draw nothing. `"auto"` takes those with no load, generator or ward, if there are loads."""
+    false_alarm_rate: Annotated[float, Field(gt=0, lt=1)] = 1e-4
+    """The share of clean scans that may lose a reading. It sets the thresholds of the residual tests."""
+    sigma_floor: Annotated[float, Field(ge=0.01, le=1)] = 0.1
+    """The least learnt sigma, as a share of the nominal one."""
+    tolerance: Annotated[float, Field(ge=1e-12, le=1e-2)] = 1e-7
+    """The iteration ends when no voltage moves by more than this, in pu or radians."""
+
+    @field_validator("zero_injections", mode="before")
+    @classmethod
+    def _one_message_for_both_forms(cls, value: Any) -> Any:
+        if value in ("auto", "none") or (
+            isinstance(value, list) and all(isinstance(bus, str) for bus in value)
+        ):
+            return value
+        raise ValueError(f'{value!r} is not "auto", "none" or a list of buses such as ["bus:6"]')
