@@ -1,0 +1,24 @@
+"""The shipped scenarios. The first line of each file says what it shows."""
+
+from pathlib import Path
+
+from gridmodel.errors import InputError, nearest
+
+_FOLDER = Path(__file__).with_name("shipped")
+
+
+def shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+
+
+def shipped_text(name: str) -> str:
+    paths = shipped()
+    if name not in paths:
+        raise InputError(
+            f"no scenario '{name}' is shipped{nearest(name, paths) or '; there are ' + ', '.join(paths)}"
+        )
+    return paths[name].read_text(encoding="utf-8")
+
+
+def summaries() -> dict[str, str]:
+    return {name: shipped_text(name).partition("\n")[0].removeprefix("# ") for name in shipped()}

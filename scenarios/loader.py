@@ -1,0 +1,129 @@
+"""From a scenario as written to everything that a run needs, with all its faults reported at once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from estimator.rows import zero_injection_buses
+from gridmodel.catalogue import Catalogue
+from gridmodel.errors import InputError, Problems, nearest
+from gridmodel.importers import Imported, import_network, is_network
+from gridmodel.meters import Meters, MeterSpec, define_meters
+from gridmodel.placement import full_metering, read_meter_list
+from gridmodel.units import format_time
+from plant.events import AnyEvent
+from plant.profiles import Profile, load_profile
+from plant.script import Cue, bind
+from scenarios.document import Document, open_document
+from scenarios.schema import Scenario
+from scenarios.validation import validate_events, validate_settings
+
+_SOURCE = "network.source"
+
+
+@dataclass(frozen=True)
+class Setup:
+    scenario: Scenario
+    imported: Imported
+    meters: Meters
+    profile: Profile
+    cues: list[Cue]
+    recorded_buses: list[int] | None
+    notices: list[str]
+
+
+def compose(source: Any, overrides: Mapping[str, Any], problems: Problems) -> Document:
+    """`source` is what `open_document` takes, or a pandapower network to play with the default settings."""
+    document = open_document({"network": {"source": source}} if is_network(source) else source)
+    for key, value in overrides.items():
+        with problems.at():
+            document.override(key, value)
+    return document
+
+
+def prepare(document: Document, problems: Problems) -> Setup:
+    """Raises `InputError` with the `problems` found so far and all further ones."""
+    section = document.data.get("network")
+    net = section.get("source") if isinstance(section, dict) else None
+    if is_network(net):
+        document.data["network"]["source"] = str(getattr(net, "name", "") or "network")
+    scenario = validate_settings(document, problems)
+    events = validate_events(document, problems)
+    late = _late_events(document, scenario, events, problems)
+    imported = None
+    if scenario.network.source:
+        with problems.at(document.place(_SOURCE)):
+            imported = import_network(net, document.folder(_SOURCE))
+    elif net == "":
+        problems.add(f"{document.place(_SOURCE)}: is empty")
+    if imported is None:
+        raise InputError(*problems.found)
+
+    catalogue = Catalogue(imported.network)
+    meters = profile = None
+    with problems.at(document.place("scada.meters")):
+        meters = define_meters(catalogue, _meter_specs(scenario, document.folder("scada.meters"), imported))
+    with problems.at(document.place("loads.profile")):
+        profile = load_profile(scenario.loads.profile, document.folder("loads.profile"), catalogue)
+    with problems.at(document.place("estimator.zero_injections")):
+        zero_injection_buses(imported.network, scenario.estimator.zero_injections)
+    recorded = []
+    for text in scenario.plant.record or []:
+        with problems.at(document.place("plant.record")):
+            recorded.append(catalogue.bus(text))
+    cues = []
+    for number, (event, table) in enumerate(events):
+        key = "meter" if "meter" in table else "element"
+        with problems.at(document.place(f"events.{number}.{key}")):
+            if event and meters:
+                cues.append(bind(event, catalogue, meters))
+            elif key == "element" and isinstance(table.get(key), str):
+                catalogue.id(table[key])
+            elif meters and isinstance(table.get(key), str):
+                meters.find(table[key], catalogue)
+    problems.raise_any()
+    assert meters
+    assert profile
+    cues = [cue for cue in cues if cue.event.at < scenario.duration]
+    notices = imported.notices + [f"{len(late)} of the events come after the end and are left out"] * bool(
+        late
+    )
+    scenario = scenario.model_copy(update={"events": [cue.event for cue in cues]})
+    buses = None if scenario.plant.record is None else list(dict.fromkeys(recorded))
+    return Setup(scenario, imported, meters, profile, cues, buses, notices)
+
+
+def _late_events(
+    document: Document,
+    scenario: Scenario,
+    events: list[tuple[AnyEvent | None, dict[str, Any]]],
+    problems: Problems,
+) -> list[int]:
+    """An event after the end is a mistake, unless an override has cut the scenario short on purpose."""
+    if "duration" in document.data and "duration" not in scenario.model_fields_set:
+        return []
+    late = {
+        number: event.at
+        for number, (event, _) in enumerate(events)
+        if event and event.at >= scenario.duration
+    }
+    for number, time in late.items():
+        key = f"events.{number}.at"
+        if document.is_overridden(key) or not document.is_overridden("duration"):
+            at, end = format_time(time), format_time(scenario.duration)
+            problems.add(f"{document.place(key)}: {at} is not before the end, as duration is {end}")
+    return list(late)
+
+
+def _meter_specs(scenario: Scenario, folder: Path, imported: Imported) -> list[MeterSpec]:
+    choice = scenario.scada.meters
+    if choice == "full":
+        return full_metering(imported.network, scenario.scada.accuracy)
+    if choice == "network":
+        return imported.meters()
+    if not Path(choice).suffix:
+        raise InputError(
+            f"'{choice}' is not 'full', 'network' or a CSV file{nearest(choice, ['full', 'network'])}"
+        )
+    return read_meter_list(folder / choice)

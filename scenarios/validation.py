@@ -1,0 +1,93 @@
+"""From a document to settings. A wrong key is reported and set aside, so that the rest can still be checked."""
+
+import re
+from typing import Any, TypeVar, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from gridmodel.errors import Problems, nearest
+from gridmodel.settings import Settings
+from plant.events import AnyEvent
+from scenarios.document import Document
+from scenarios.schema import Scenario
+
+_Model = TypeVar("_Model", bound=Settings)
+
+SECTIONS: dict[str, type[Settings]] = {
+    name: field.annotation
+    for name, field in Scenario.model_fields.items()
+    if isinstance(field.annotation, type) and issubclass(field.annotation, Settings)
+}
+EVENT_MODELS: dict[str, Any] = {
+    kind: model for model in get_args(AnyEvent) for kind in get_args(model.model_fields["kind"].annotation)
+}
+
+
+def validate_settings(document: Document, problems: Problems) -> Scenario:
+    """The scenario without its events. Its network's source is "" if none is given."""
+    data = {key: value for key, value in document.data.items() if key != "events"}
+    for name, model in SECTIONS.items():
+        data[name] = _salvage(
+            model, data.get(name, {}), f"{name}.", document, problems
+        ) or model.model_construct(source="")
+    return _salvage(Scenario, data, "", document, problems) or Scenario.model_validate(
+        {"network": data["network"]}
+    )
+
+
+def validate_events(document: Document, problems: Problems) -> list[tuple[AnyEvent | None, dict[str, Any]]]:
+    """Each event, or None if too much of it is wrong, beside its keys as written."""
+    tables = document.data.get("events", [])
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        problems.add(f"{document.place('events')}: each event is a table that begins with [[events]]")
+        return []
+    events = []
+    for number, table in enumerate(tables):
+        kind = table.get("kind")
+        if model := EVENT_MODELS.get(str(kind)):
+            events.append((_salvage(model, table, f"events.{number}.", document, problems), table))
+        else:
+            cause = f"there is no kind '{kind}'" if kind else "an event needs a kind"
+            hint = nearest(str(kind or ""), EVENT_MODELS) or f"; choose from {', '.join(EVENT_MODELS)}"
+            problems.add(f"{document.place(f'events.{number}.kind')}: {cause}{hint}")
+            events.append((None, table))
+    return events
+
+
+def _salvage(
+    model: type[_Model], table: Any, prefix: str, document: Document, problems: Problems
+) -> _Model | None:
+    if not isinstance(table, dict):
+        problems.add(f"{document.place(prefix[:-1])}: must be a table of keys, under [{prefix[:-1]}]")
+        table = {}
+    try:
+        return model.model_validate(table)
+    except ValidationError as failure:
+        errors = failure.errors()
+    wrong = {str(error["loc"][0]) if error["loc"] else "": error for error in errors}
+    for key, error in wrong.items():
+        problems.add(f"{document.place((prefix + key).rstrip('.'))}: {_cause(error, key, model)}")
+    try:
+        return model.model_validate({key: value for key, value in table.items() if key not in wrong})
+    except ValidationError:
+        return None
+
+
+def _cause(error: ErrorDetails, key: str, model: type[Settings]) -> str:
+    given = error["input"]
+    match error["type"]:
+        case "extra_forbidden":
+            homes = [f"under [{name}]" for name, section in SECTIONS.items() if key in section.model_fields]
+            homes += ["at the top of the file, before any table"] * (key in Scenario.model_fields)
+            if homes:
+                return f"unknown key here; it belongs {homes[0]}"
+            return f"unknown key{nearest(key, model.model_fields) or '; choose from ' + ', '.join(model.model_fields)}"
+        case "missing":
+            return "this key is required"
+        case "value_error":
+            return str(error["ctx"]["error"])
+        case "literal_error":
+            expected = error["ctx"]["expected"]
+            return f"{given!r} is not {expected}{nearest(str(given), re.findall(r'[a-z-]{3,}', expected))}"
+    return f"{given!r} {error['msg'].replace('Input should', 'should')}"

@@ -1,0 +1,27 @@
+"""gridtwin: a digital twin of a power grid and its control centre.
+
+Each command of `twin` is a function here. They load on first use, which keeps `import twin` quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gridmodel.errors import InputError
+    from twin.commands import run, scenarios, score
+    from twin.errors import RunError
+    from twin.scoring.scorecard import Scorecard
+
+__all__ = ["InputError", "RunError", "Scorecard", "run", "scenarios", "score"]
+
+_HOMES = {"InputError": "gridmodel.errors", "RunError": "twin.errors", "Scorecard": "twin.scoring.scorecard"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'twin' has no attribute '{name}'")
+    return getattr(import_module(_HOMES.get(name, "twin.commands")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

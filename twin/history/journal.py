@@ -1,0 +1,130 @@
+"""A file whose changes land in whole commits, so that HDF5 survives a kill or a full disk.
+
+HDF5 writes through `JournalledFile`, which keeps everything in memory until `commit`. A commit
+first appends what lies beyond the file's old end, which nothing refers to yet. It then saves the
+changes to existing bytes in a journal beside the file, applies them, and removes the journal.
+After a kill, a whole journal is applied again and a torn one is dropped. Either way the file is
+that of a commit, at most with unused bytes at its end.
+"""
+
+import io
+import os
+import struct
+import sys
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+_Patch = tuple[int, bytes]
+_PATCH_HEADER = struct.Struct("<QQ")  # offset, length
+_CHECKSUM = struct.Struct("<I")
+
+
+def journal_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.journal")
+
+
+def try_lock(file: BinaryIO, *, exclusive: bool) -> bool:
+    """False if a live process is in the way. HDF5 takes the same kind of lock, so h5py heeds it too."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # a file system without locks
+            return True
+    return True
+
+
+def recover(path: Path) -> None:
+    """Finish the commit that a killed writer left half done, if there is one."""
+    journal = journal_of(path)
+    if not journal.exists():
+        return
+    content = journal.read_bytes()
+    body = content[: -_CHECKSUM.size]
+    if content[-_CHECKSUM.size :] == _CHECKSUM.pack(zlib.crc32(body)):
+        patches, position = [], 0
+        while position < len(body):
+            offset, length = _PATCH_HEADER.unpack_from(body, position)
+            position += _PATCH_HEADER.size + length
+            patches.append((offset, body[position - length : position]))
+        with path.open("r+b", buffering=0) as file:
+            _apply(file, patches)
+    journal.unlink()
+
+
+def _apply(file: BinaryIO, patches: list[_Patch]) -> None:
+    for offset, data in patches:
+        file.seek(offset)
+        rest = memoryview(data)
+        while rest:
+            rest = rest[file.write(rest) :]
+
+
+class JournalledFile(io.RawIOBase):
+    """A new file. It takes the place of an old one at `path` only with its first commit."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._draft: Path | None = path.with_name(f".{path.name}.{os.getpid()}.new")
+        self._file = self._draft.open("w+b", buffering=0)
+        try_lock(self._file, exclusive=True)
+        self._pending: list[_Patch] = []
+        self._position = self._size = self._committed = 0
+
+    def commit(self) -> None:
+        old_end = self._committed
+        beyond = [
+            (max(at, old_end), data[max(old_end - at, 0) :])
+            for at, data in self._pending
+            if at + len(data) > old_end
+        ]
+        within = [(at, data[: old_end - at]) for at, data in self._pending if at < old_end]
+        _apply(self._file, beyond)
+        self._file.truncate(self._size)
+        if within:
+            body = b"".join(_PATCH_HEADER.pack(at, len(data)) + data for at, data in within)
+            journal_of(self._path).write_bytes(body + _CHECKSUM.pack(zlib.crc32(body)))
+            _apply(self._file, within)
+        journal_of(self._path).unlink(missing_ok=True)
+        if self._draft:
+            self._draft.replace(self._path)
+            self._draft = None
+        self._pending, self._committed = [], self._size
+
+    def close(self) -> None:
+        """What has not been committed is dropped."""
+        self._file.close()
+        if self._draft:
+            self._draft.unlink(missing_ok=True)
+        super().close()
+
+    def write(self, data: Any) -> int:
+        data = bytes(data)
+        self._pending.append((self._position, data))
+        self._position += len(data)
+        self._size = max(self._size, self._position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        self._file.seek(start)
+        view[:] = (self._file.read(len(view)) or b"").ljust(len(view), b"\0")
+        for at, data in self._pending:
+            first, last = max(at, start), min(at + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - at : last - at]
+        self._position += len(view)
+        return len(view)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        """The file only grows: the last commit may still need what HDF5 has freed since."""
+        self._size = max(self._size, self._position if size is None else size)
+        return self._size

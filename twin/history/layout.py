@@ -1,0 +1,92 @@
+"""Every dataset of a history. This table feeds the HDF5 attributes and the manual."""
+
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+FORMAT_VERSION = 1
+TEXT = h5py.string_dtype()
+_EPISODE = np.dtype([("time", "f8"), ("kind", TEXT), ("subject", TEXT), ("detail", TEXT)])
+_LABEL = np.dtype([("end", "f8"), ("cause", TEXT), ("aliases", TEXT)])
+_BREAKER_EVENT = np.dtype([("time", "f8"), ("arrival", "f8"), ("switch", TEXT), ("closed", "i1")])
+_NAME = np.dtype([("id", TEXT), ("name", TEXT)])
+_METER_UNIT = "the meter's: pu, degree, MW, Mvar or kA"
+
+
+class Dataset(NamedTuple):
+    shape: str  # one letter per axis
+    dtype: Any
+    unit: str
+    description: str
+
+
+AXES = {
+    "T": "scans",
+    "B": "buses",
+    "S": "switches and breakers",
+    "M": "meters",
+    "K": "batches of sigmas",
+    "R": "rows of a table",
+    "N": "steps",
+    "C": "recorded buses",
+    "E": "branch ends at those buses",
+}
+
+LAYOUT = {
+    "time": Dataset("T", "f8", "s", "The time of each scan"),
+    "scenario": Dataset("", TEXT, "JSON", "The scenario, with every default filled in"),
+    "network/source": Dataset("", TEXT, "JSON", "The network in pandapower's format"),
+    "network/buses": Dataset("B", "i8", "label", "pandapower's bus index labels"),
+    "network/switches": Dataset("S", TEXT, "id", "The switches and the generated breakers"),
+    "network/meters": Dataset("M", TEXT, "id", "The meters"),
+    "network/names": Dataset("R", _NAME, "text", "`id` and `name` of each element that has a name"),
+    "truth/vm_pu": Dataset("TB", "f8", "pu", "The plant's voltage magnitudes"),
+    "truth/va_degree": Dataset("TB", "f8", "degree", "The plant's voltage angles"),
+    "truth/value": Dataset("TM", "f8", _METER_UNIT, "What perfect meters would read"),
+    "truth/closed": Dataset("TS", "i1", "status", "The true statuses: 1 closed, 0 open"),
+    "scada/value": Dataset("TM", "f8", _METER_UNIT, "The readings as the estimator got them"),
+    "scada/closed": Dataset("TS", "i1", "status", "The statuses as the estimator got them; -1 is unknown"),
+    "scada/arrival": Dataset("T", "f8", "s", "When each scan reached the estimator"),
+    "scada/events": Dataset(
+        "R", _BREAKER_EVENT, "s", "Breaker events as they came: `time`, `arrival`, `switch`, `closed`"
+    ),
+    "estimate/vm_pu": Dataset("TB", "f8", "pu", "The estimated voltage magnitudes"),
+    "estimate/va_degree": Dataset("TB", "f8", "degree", "The estimated voltage angles"),
+    "estimate/closed": Dataset("TS", "i1", "status", "The statuses that the estimator believes"),
+    "estimate/reading": Dataset("TM", "f8", _METER_UNIT, "Each reading after calibration"),
+    "estimate/value": Dataset("TM", "f8", _METER_UNIT, "The estimate of each quantity whose reading arrived"),
+    "estimate/rejected": Dataset(
+        "TM", "?", "flag", "Whether the reading was left out as bad; false for a missing one"
+    ),
+    "estimate/status": Dataset("T", "i1", "code", "0 solved, 1 partly observable, 2 failed"),
+    "estimate/objective": Dataset(
+        "T", "f8", "1", "The weighted sum of the squared residuals of the readings in use"
+    ),
+    "estimate/consistent": Dataset("T", "?", "flag", "Whether the objective passes the chi-square test"),
+    "estimate/sigma": Dataset(
+        "KM", "f8", _METER_UNIT, "The sigmas in use: the nominal ones, then each batch of updates"
+    ),
+    "estimate/sigma_time": Dataset(
+        "K", "f8", "s", "The scan at which each batch was learnt; it serves from the next"
+    ),
+    "events": Dataset("R", _EPISODE, "s", "What happened in the plant: `time`, `kind`, `subject`, `detail`"),
+    "labels": Dataset(
+        "R",
+        _LABEL,
+        "s",
+        "For each event: its `end`, the kind of finding that is its `cause`, and `aliases`, other ids that name it",
+    ),
+    "findings": Dataset(
+        "R", _EPISODE, "s", "What the estimator concluded, one row per episode, in the same columns"
+    ),
+}
+
+# Under /transients/0, /transients/1, …
+WINDOW_LAYOUT = {
+    "time": Dataset("N", "f8", "s", "Scenario time, from two cycles before the event"),
+    "buses": Dataset("C", "i8", "label", "The recorded buses' index labels"),
+    "voltage": Dataset("NC3", "f8", "kV", "Instantaneous voltages to ground of phases a, b and c"),
+    "terminals": Dataset("E", TEXT, "id", "The branch ends at the recorded buses, such as `line:3:from`"),
+    "current": Dataset("NE3", "f8", "kA", "Instantaneous currents into those branch ends"),
+}

@@ -1,0 +1,174 @@
+"""From what the loop produces to the datasets of the layout."""
+
+from pathlib import Path
+from types import TracebackType
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from estimator.results import Estimate
+from gridmodel.telemetry import BreakerEvent, Scan
+from plant.script import Cue
+from plant.transient.recording import Channels, Waveforms
+from scenarios.loader import Setup
+from twin.history.layout import FORMAT_VERSION, LAYOUT, WINDOW_LAYOUT
+from twin.history.store import Store, uninterrupted
+
+_BLOCK_SCANS, _BLOCK_VALUES = 512, 1 << 18
+_WINDOW_ROWS = 4096
+
+
+class Truth(NamedTuple):
+    voltage: np.ndarray
+    value: np.ndarray
+    closed: np.ndarray
+
+
+class _Row(NamedTuple):
+    truth: Truth
+    scan: Scan
+    arrival: float
+    estimate: Estimate
+
+
+class HistoryWriter:
+    """A context manager. The history is `complete` only if the block ends without an error."""
+
+    def __init__(self, path: Path, setup: Setup) -> None:
+        self._network = network = setup.imported.network
+        self._store = store = Store(path)
+        self._rows: list[_Row] = []
+        self._block = min(max(_BLOCK_VALUES // len(setup.meters), 1), _BLOCK_SCANS)
+        self._windows = 0
+        fixed = {
+            "scenario": setup.scenario.model_dump_json(),
+            "network/source": setup.imported.to_json(),
+            "network/buses": network.buses.labels,
+            "network/switches": network.switches.ids,
+            "network/meters": setup.meters.ids,
+            "network/names": [
+                (element, name.replace("\0", "")) for element, name in network.names.items() if name
+            ],
+        }
+        sizes = {"B": len(network.buses.labels), "S": len(network.switches), "M": len(setup.meters)}
+        try:
+            with uninterrupted():
+                store.file.attrs.update(
+                    format_version=FORMAT_VERSION, complete=False, frequency_hz=network.frequency_hz
+                )
+                store.file.create_group("transients")
+                for name, spec in LAYOUT.items():
+                    if name in fixed:
+                        store.put(name, spec, fixed[name])
+                    else:
+                        rows = min(setup.scenario.scan_count, _BLOCK_SCANS) if spec.shape[0] == "T" else 16
+                        store.begin(name, spec, tuple(sizes[axis] for axis in spec.shape[1:]), rows)
+                self._add_sigma(0.0, setup.meters.sigma)
+                store.commit()
+        except BaseException:
+            store.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        with uninterrupted():
+            self._hand_over()
+            self._store.file.attrs.modify("complete", kind is None)
+            self._store.close()
+
+    def add_scan(self, truth: Truth, scan: Scan, arrival: float, estimate: Estimate) -> None:
+        self._rows.append(_Row(truth, scan, arrival, estimate))
+        self._commit_if_due()
+
+    def add_cue(self, cue: Cue) -> None:
+        switches, branches = self._network.switches, self._network.branches
+        aliases = [switches.ids[switch] for switch in cue.switches]
+        aliases += [branches.ids[end // 2] for end in switches.end[cue.switches] if end >= 0]
+        label = (cue.end, cue.cause, " ".join(dict.fromkeys(aliases)))
+        self.add_event(cue.event.at, cue.event.kind, cue.subject, cue.detail, label)
+
+    def add_event(
+        self, time: float, kind: str, subject: str, detail: str, label: tuple[float, str, str] | None = None
+    ) -> None:
+        with uninterrupted():
+            self._store.append("events", [(time, kind, subject, detail)])
+            self._store.append("labels", [label or (time, "", "")])
+
+    def add_breaker_event(self, event: BreakerEvent, arrival: float) -> None:
+        self._store.append(
+            "scada/events", [(event.time, arrival, self._network.switches.ids[event.switch], event.closed)]
+        )
+
+    def open_window(self, channels: Channels) -> None:
+        self._windows += 1
+        store, group = self._store, self._window
+        with uninterrupted():
+            for name, values in channels._asdict().items():
+                store.put(f"{group}/{name}", WINDOW_LAYOUT[name], values)
+            for name, shape in (
+                ("time", ()),
+                ("voltage", (len(channels.buses), 3)),
+                ("current", (len(channels.terminals), 3)),
+            ):
+                store.begin(f"{group}/{name}", WINDOW_LAYOUT[name], shape, _WINDOW_ROWS)
+
+    def add_waveforms(self, waveforms: Waveforms) -> None:
+        with uninterrupted():
+            for name, values in zip(("time", "voltage", "current"), waveforms, strict=True):
+                self._store.append(f"{self._window}/{name}", values)
+        self._commit_if_due()
+
+    def close_window(self, settled: bool, mismatch_pu: float) -> None:
+        with uninterrupted():
+            self._store.file[self._window].attrs.update(settled=settled, mismatch_pu=mismatch_pu)
+            self._hand_over()
+            self._store.finish([f"{self._window}/{name}" for name in ("time", "voltage", "current")])
+
+    @property
+    def _window(self) -> str:
+        return f"transients/{self._windows - 1}"
+
+    def _commit_if_due(self) -> None:
+        if len(self._rows) >= self._block or self._store.is_due:
+            with uninterrupted():
+                self._hand_over()
+                self._store.commit()
+
+    def _hand_over(self) -> None:
+        """Turn the waiting scans into columns."""
+        if not self._rows:
+            return
+        truths, scans, arrivals, estimates = zip(*self._rows, strict=True)
+        self._rows = []
+        columns = {
+            "time": [scan.time for scan in scans],
+            "truth/value": [truth.value for truth in truths],
+            "truth/closed": [truth.closed for truth in truths],
+            "scada/value": [scan.values for scan in scans],
+            "scada/closed": [scan.closed for scan in scans],
+            "scada/arrival": arrivals,
+            "estimate/value": [estimate.fitted for estimate in estimates],
+        }
+        for name in ("closed", "reading", "rejected", "status", "objective", "consistent"):
+            columns[f"estimate/{name}"] = [getattr(estimate, name) for estimate in estimates]
+        for name, values in columns.items():
+            self._store.append(name, values)
+        for group, states in (("truth", truths), ("estimate", estimates)):
+            voltage = np.array([state.voltage for state in states])
+            self._store.append(f"{group}/vm_pu", np.abs(voltage))
+            self._store.append(f"{group}/va_degree", np.angle(voltage, deg=True))
+        for scan, estimate in zip(scans, estimates, strict=True):
+            if estimate.findings:
+                self._store.append(
+                    "findings", [(time, kind.value, *rest) for time, kind, *rest in estimate.findings]
+                )
+            if estimate.new_sigma is not None:
+                self._add_sigma(scan.time, estimate.new_sigma)
+
+    def _add_sigma(self, time: float, sigma: np.ndarray) -> None:
+        self._store.append("estimate/sigma_time", [time])
+        self._store.append("estimate/sigma", [sigma])

@@ -1,0 +1,35 @@
+"""Progress on standard error: a bar on a terminal, and a line for each tenth anywhere else."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+from gridmodel.units import format_time
+
+
+@contextmanager
+def show_progress(name: str, duration: float, *, enabled: bool) -> Iterator[Callable[[float], None]]:
+    """Yields a function to be told the scenario time."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    tenths = 0
+
+    def print_tenths(time: float) -> None:
+        nonlocal tenths
+        if enabled and time * 10 >= (tenths + 1) * duration:
+            tenths = int(time * 10 / duration)
+            console.print(f"{name}: {10 * tenths}% of {format_time(duration)}")
+
+    if not (enabled and console.is_terminal):
+        yield print_tenths
+        return
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+    )
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task(f"{name}, {format_time(duration)}", total=duration)
+        yield lambda time: bar.update(task, completed=time)

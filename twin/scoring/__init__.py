@@ -1,0 +1,1 @@
+"""The scorecard: what the estimator concluded and estimated, held against the truth."""

@@ -1,0 +1,167 @@
+"""Matching findings to events, and the verdict on each event."""
+
+import json
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import h5py
+import numpy as np
+
+from gridmodel.catalogue import element_of
+from twin.history.reader import table
+from twin.scoring.errors import Errors, measure_errors
+from twin.scoring.scorecard import EventScore, Finding, Scorecard, Verdict
+
+_PLANT_TROUBLES = ("no-solution", "unsettled", "no-current-zero")
+_ELECTRICAL = ("fault", "open", "close", "load")
+_TRANSIENT_TIME = 1.0  # for how long after such an event a scan may have caught it
+_PASSING = ("bad-data", "ambiguous")
+# Findings on the same subject that are true too, though they are not the whole story.
+_ALSO_TRUE = {
+    "bad-data": ("ambiguous", "calibration"),
+    "variance": _PASSING,
+    "calibration": _PASSING,
+    "topology": ("ambiguous",),
+}
+_GRACE_SCANS = 100  # Evidence that was gathered during an event may lead to its finding afterwards.
+# The estimate has recovered once its error stays within so many times its usual size for so many scans.
+_RECOVERED_RATIO, _RECOVERED_SCANS, _LEAST_ERROR_PU = 4.0, 3, 1e-4
+
+
+class _Event(NamedTuple):
+    time: float
+    kind: str
+    subject: str
+    detail: str
+    end: float
+    cause: str
+    aliases: str
+
+    def is_named_by(self, finding: Finding) -> bool:
+        named = {
+            finding.subject,
+            *(re.findall(r"[\w:#]+", finding.detail) if finding.kind == "ambiguous" else []),
+        }
+        return not named.isdisjoint([self.subject, *self.aliases.split()])
+
+    def may_be_caught_at(self, time: float) -> bool:
+        if self.kind == "fault" and self.time <= time <= self.end:
+            return True
+        return self.kind in _ELECTRICAL and any(
+            0 <= time - edge <= _TRANSIENT_TIME for edge in (self.time, self.end)
+        )
+
+
+def judge(file: h5py.File, path: Path) -> Scorecard:
+    scenario = json.loads(file["scenario"][()])
+    events = [
+        _Event(*event, *label)
+        for event, label in zip(table(file, "events"), table(file, "labels"), strict=True)
+    ]
+    findings = [Finding(*row) for row in table(file, "findings")]
+    errors, status = measure_errors(file), file["estimate/status"][:]
+    bench = _Bench(file, errors, scenario["scada"]["period"], events[0].time if events else np.inf)
+
+    def is_true(finding: Finding) -> bool:
+        if finding.kind == "unobservable":  # It reports the meters that arrived, and claims no cause.
+            return True
+        if finding.kind in ("variance", *_PASSING) and scenario["scada"]["noise"] > 1:
+            return True
+        return any(bench.accounts_for(event, finding) for event in events)
+
+    false = [finding for finding in findings if not is_true(finding)]
+    scores = [bench.score(event, findings, false) for event in events]
+    subjects = {element_of(row.subject) for rows in (scores, findings) for row in rows}
+    return Scorecard(
+        history=path,
+        network=Path(scenario["network"]["source"]).name,
+        complete=bool(file.attrs["complete"]),
+        scans=len(status),
+        partly_observable_scans=int(np.sum(status == 1)),
+        failed_scans=int(np.sum(status == 2)),
+        unsolved_scans=int(np.isnan(errors.state).sum()),
+        events=scores,
+        false_findings=false,
+        accuracy=errors.accuracy,
+        names={element: name for element, name in table(file, "network/names") if element in subjects},
+    )
+
+
+class _Bench:
+    def __init__(self, file: h5py.File, errors: Errors, period: float, first_event: float) -> None:
+        self._time, self._arrival = file["time"][:], file["scada/arrival"][:]
+        self._errors, self._grace = errors, _GRACE_SCANS * period
+        known = np.isfinite(errors.state)
+        calm = errors.state[known & (self._time < first_event)]
+        usual = (
+            np.median(calm)
+            if len(calm) >= 5
+            else np.quantile(errors.state[known], 0.25)
+            if known.any()
+            else 0
+        )
+        self._good = errors.state <= max(_RECOVERED_RATIO * usual, _LEAST_ERROR_PU)
+
+    def accounts_for(self, event: _Event, finding: Finding) -> bool:
+        if finding.kind in _PASSING and event.may_be_caught_at(finding.time):
+            return True
+        kinds = (event.cause, *_ALSO_TRUE.get(event.cause, ()))
+        return (
+            finding.kind in kinds
+            and event.time <= finding.time <= event.end + self._grace
+            and event.is_named_by(finding)
+        )
+
+    def score(self, event: _Event, findings: list[Finding], false: list[Finding]) -> EventScore:
+        first, last = np.searchsorted(self._time, np.array([event.time, event.end]) - 1e-9)
+        if event.kind in _PLANT_TROUBLES or first == len(self._time):
+            return EventScore(
+                *event[:4], "plant" if event.kind in _PLANT_TROUBLES else "unseen", None, None, None, None
+            )
+        related = [
+            finding
+            for finding in findings
+            if event.is_named_by(finding) and self.accounts_for(event, finding)
+        ]
+        kinds = (event.cause, "ambiguous") if event.cause in ("topology", "bad-data") else (event.cause,)
+        conclusion = next((finding for finding in related if finding.kind in kinds), None)
+        concluded = np.searchsorted(self._time, conclusion.time) if conclusion else first
+        # A scan at the very time of a waveform's event has not seen it yet.
+        worst, recovery = self._recovery(event.time, first, max(concluded, first + 1))
+        misled = [
+            f
+            for f in false
+            if f.kind not in _PASSING and 0 <= f.time - event.time <= (recovery or 0) + self._grace / 20
+        ]
+        verdict: Verdict
+        if event.cause and not conclusion:
+            seen = (
+                self._errors.misreported[first : last + 1].any()
+                if event.cause == "topology"
+                else last > first
+            )
+            verdict = "wrong" if misled else "missed" if seen else "unseen"
+        else:
+            verdict = (
+                "wrong" if misled and not event.cause else "not recovered" if recovery is None else "right"
+            )
+        conclusion = conclusion or next(iter(misled + (related if event.cause else [])), None)
+        delay = (
+            float(self._arrival[np.searchsorted(self._time, conclusion.time)] - event.time)
+            if conclusion
+            else None
+        )
+        return EventScore(*event[:4], verdict, conclusion, delay, worst, recovery)
+
+    def _recovery(self, time: float, first: int, earliest: int) -> tuple[float | None, float | None]:
+        """The worst error from scan `first` until the estimate has been good since `earliest` or later; and when it became so."""
+        good, scan = self._good, min(earliest, len(self._good) - 1)
+        while scan < len(good) and not good[scan : scan + _RECOVERED_SCANS].all():
+            scan += 1
+        errors = self._errors.state[first : scan + _RECOVERED_SCANS]
+        worst = float(errors[np.isfinite(errors)].max()) if np.isfinite(errors).any() else None
+        if scan == len(good):
+            return worst, None
+        bad = np.flatnonzero(~good[first:scan])
+        return worst, float(self._time[first + bad[-1] + 1] - time) if len(bad) else 0.0

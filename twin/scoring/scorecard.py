@@ -1,0 +1,74 @@
+"""The scorecard as data. Times are in seconds; None stands for what does not exist."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from rich.console import Console
+
+Verdict = Literal["right", "missed", "wrong", "not recovered", "unseen", "plant"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    time: float
+    kind: str
+    subject: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class EventScore:
+    time: float
+    kind: str
+    subject: str
+    detail: str
+    verdict: Verdict
+    conclusion: Finding | None
+    delay: float | None  # from the event to the arrival of the scan that gave the conclusion
+    worst_error_pu: float | None
+    recovery: float | None
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Root-mean-square errors over all readings of one quantity."""
+
+    quantity: str
+    unit: str
+    meters: float | None
+    estimate: float | None
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    history: Path
+    network: str
+    complete: bool
+    scans: int
+    partly_observable_scans: int
+    failed_scans: int
+    unsolved_scans: int  # at which the plant itself had no solution
+    events: list[EventScore]
+    false_findings: list[Finding]
+    accuracy: list[Accuracy]
+    names: dict[str, str]  # of the elements that are mentioned
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `twin score --json` prints it."""
+        return dict(json.loads(json.dumps(asdict(self), default=str)))
+
+    def print(self) -> None:
+        self._render(Console())
+
+    def __str__(self) -> str:
+        console = Console(color_system=None, force_jupyter=False)
+        with console.capture() as capture:
+            self._render(console)
+        return capture.get()
+
+    def _render(self, console: Console) -> None:
+        from twin.scoring.display import display
+
+        display(self, console)
