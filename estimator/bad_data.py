@@ -19,9 +19,7 @@ class ResidualTests:
         self.threshold = float(-ndtri(false_alarm_rate / (2 * row_count)))  # Bonferroni's bound
 
     def is_consistent(self, fit: Fit) -> bool:
-        return fit.converged and (
-            fit.redundancy <= 0 or fit.objective <= _chi_square_limit(fit.redundancy, self._rate)
-        )
+        return fit.converged and (fit.redundancy <= 0 or fit.objective <= _chi_square_limit(fit.redundancy, self._rate))
 
     def has_outlier(self, fit: Fit) -> bool:
         return fit.largest > self.threshold
@@ -36,9 +34,7 @@ def correlations(fit: Fit, row: int) -> np.ndarray:
     """The correlation of a testable row's residual with that of every *other* row in use."""
     problem = fit.problem
     inverse_deviation = np.where(problem.used & np.isfinite(fit.spread), fit.spread / problem.sigma**2, 0)
-    correlation = (
-        fit.model.gain_of(fit).residual_covariances(row) * inverse_deviation * inverse_deviation[row]
-    )
+    correlation = fit.model.gain_of(fit).residual_covariances(row) * inverse_deviation * inverse_deviation[row]
     correlation[row] = 0
     return np.clip(correlation, -1, 1)
 

@@ -8,7 +8,7 @@ from gridmodel.telemetry import UNKNOWN, BreakerEvent, Scan
 
 
 class Beliefs:
-    """A status correction holds until telemetry agrees with it, the switch reports an operation, or evidence undoes it."""
+    """A status correction holds until telemetry agrees, the switch reports an operation, or evidence undoes it."""
 
     def __init__(self, closed: np.ndarray) -> None:
         self.current = Belief(closed.copy())

@@ -80,11 +80,7 @@ class Curve:
         self._outliers = 0
         self.offset += to_offset / total * surprise
         self.slope += to_slope / total * surprise
-        self._covariance = (
-            a - to_offset**2 / total,
-            b - to_offset * to_slope / total,
-            c - to_slope**2 / total,
-        )
+        self._covariance = (a - to_offset**2 / total, b - to_offset * to_slope / total, c - to_slope**2 / total)
         if abs(1 + self.slope) < _LEAST_GAIN:
             self.stage = Stage.LEARNING
 
@@ -143,9 +139,7 @@ class Calibrator:
         for meter, curve in list(self.curves.items()):
             stage, variance = curve.stage, fit.spread[meter] ** 2
             if variance < np.inf:
-                curve.learn(
-                    raw[meter], _predicted(fit, meter), variance, variance - fit.problem.sigma[meter] ** 2
-                )
+                curve.learn(raw[meter], _predicted(fit, meter), variance, variance - fit.problem.sigma[meter] ** 2)
             if curve.stage is not stage:
                 changed.append(meter)
             if curve.stage is Stage.ABANDONED:

@@ -58,9 +58,7 @@ def _is_steady(fit: Fit, residuals: np.ndarray) -> bool:
     """Medians keep a spike, or the step at the onset, out of both the level and the scatter."""
     series = residual_series(fit, fit.worst, residuals)
     scatter = max(np.median(np.abs(np.diff(series))) / 0.954, 1.0)  # the median of |x − y| for unit normals
-    return bool(
-        min(abs(np.median(series)), abs(series.mean())) * np.sqrt(len(series)) > _OFFSET_SIGMAS * scatter
-    )
+    return bool(min(abs(np.median(series)), abs(series.mean())) * np.sqrt(len(series)) > _OFFSET_SIGMAS * scatter)
 
 
 def _single_out(fit: Fit, scans: int) -> Offset | None:

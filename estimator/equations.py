@@ -41,9 +41,7 @@ def build_equations(network: Network, topology: Topology, rows: RowTable) -> tup
     found = point_currents(network, topology)[points].tocoo()
     keep = node[found.row] >= 0
     entries = (np.append(found.row[keep], live), np.append(found.col[keep], node[live]))
-    currents = sparse.csr_array(
-        (np.append(found.data[keep], np.zeros(len(live))), entries), shape=found.shape
-    )
+    currents = sparse.csr_array((np.append(found.data[keep], np.zeros(len(live))), entries), shape=found.shape)
 
     own = sparse.csr_array((np.ones(len(live)), (live, node[live])), shape=found.shape)
     whole = sparse.csr_array((np.ones(currents.nnz), currents.indices, currents.indptr), shape=found.shape)
@@ -93,10 +91,7 @@ def _frame(equations: Equations, state: np.ndarray, k: int) -> complex:
 @kernel
 def residuals(equations: Equations, state: np.ndarray, reading: np.ndarray) -> np.ndarray:
     """z − h(x); NaN where either does not exist."""
-    voltage, current = (
-        np.empty(len(equations.node), np.complex128),
-        np.empty(len(equations.node), np.complex128),
-    )
+    voltage, current = (np.empty(len(equations.node), np.complex128), np.empty(len(equations.node), np.complex128))
     _phasors(equations, state, voltage, current)
     residual = np.empty(len(reading))
     for row in range(len(reading)):
@@ -109,10 +104,7 @@ def residuals(equations: Equations, state: np.ndarray, reading: np.ndarray) -> n
 
 @kernel
 def linearise(equations: Equations, state: np.ndarray, jacobian: Rows) -> None:
-    voltage, current = (
-        np.empty(len(equations.node), np.complex128),
-        np.empty(len(equations.node), np.complex128),
-    )
+    voltage, current = (np.empty(len(equations.node), np.complex128), np.empty(len(equations.node), np.complex128))
     _phasors(equations, state, voltage, current)
     for row in range(len(equations.point)):
         point = equations.point[row]

@@ -24,9 +24,7 @@ class Evidence:
         slot = self.count % KEPT_SCANS
         self.count += 1
         np.logical_not(fit.problem.used, out=self._left_out[slot])
-        row = _accumulate(
-            fit.residual, fit.normalised, fit.spread, watched, self._residuals[slot], self._sums
-        )
+        row = _accumulate(fit.residual, fit.normalised, fit.spread, watched, self._residuals[slot], self._sums)
         return row if row >= 0 else None
 
     def recent(self, scans: int, rows: int | slice = slice(None)) -> np.ndarray:

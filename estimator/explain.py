@@ -45,11 +45,7 @@ def explain(belief: Belief, fit: Fit, tests: ResidualTests, reviser: Reviser) ->
             break
     # Take back what no longer stands out: next to a worse error, or because all readings are noisier than their sigmas.
     scale = 1.0 if tests.is_consistent(fit) else np.sqrt(max(fit.objective / max(fit.redundancy, 1), 1.0))
-    kept = [
-        r
-        for r in rejections
-        if abs(fit.normalised[r.row]) > 0.8 * tests.threshold * scale or not fit.converged
-    ]
+    kept = [r for r in rejections if abs(fit.normalised[r.row]) > 0.8 * tests.threshold * scale or not fit.converged]
     if len(kept) < len(rejections):
         fit = fit.model.fit(offered.without([rejection.row for rejection in kept]), near=fit)
     return Explanation(belief, fit, revisions, kept)

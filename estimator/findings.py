@@ -37,11 +37,9 @@ class Findings:
     def outlier(self, rejection: Rejection, fit: Fit) -> None:
         row = rejection.row
         if self.is_new_outlier(row):
-            detail = f"reads {fit.residual[row]:+.4g} {self._meters.unit(row)} off the estimate ({rejection.size:.0f} sigma)"
+            detail = f"reads {fit.residual[row]:+.4g} {self._meters.unit(row)} off ({rejection.size:.0f} sigma)"
             if rejection.twins:
-                self._add(
-                    Kind.AMBIGUOUS, row, f"{detail}; or the bad reading is {self._names(rejection.twins)}"
-                )
+                self._add(Kind.AMBIGUOUS, row, f"{detail}; or the bad reading is {self._names(rejection.twins)}")
             else:
                 self._add(Kind.BAD_DATA, row, detail)
         self.left_out([row, *rejection.twins])
@@ -58,12 +56,7 @@ class Findings:
         if len(new):
             ids = [self._buses.ids[bus] for bus in new]
             self._new.append(
-                Finding(
-                    self._time,
-                    Kind.UNOBSERVABLE,
-                    ids[0],
-                    f"the readings do not determine {listing(ids, 200)}",
-                )
+                Finding(self._time, Kind.UNOBSERVABLE, ids[0], f"the readings do not determine {listing(ids, 200)}")
             )
 
     def revision(self, revision: Revision) -> None:
@@ -71,15 +64,11 @@ class Findings:
 
     def inseparable(self, offset: Offset) -> None:
         if self._begins(Kind.AMBIGUOUS, min(offset.row, *offset.twins)):
-            detail = f"this or {self._names(offset.twins)} is steadily off; no other meter can tell which, so none is calibrated"
+            detail = f"this or {self._names(offset.twins)} is steadily off; no meter tells which, so none is calibrated"
             self._add(Kind.AMBIGUOUS, offset.row, detail)
 
     def released(self, row: int) -> None:
-        self._add(
-            Kind.PARAMETER,
-            row,
-            "the readings keep showing power at this bus, so it is no longer held at zero",
-        )
+        self._add(Kind.PARAMETER, row, "the readings keep showing power at this bus, so it is no longer held at zero")
 
     def noisy(self, meter: int, sigma: float) -> None:
         times = sigma / self._meters.sigma[meter]
@@ -92,9 +81,7 @@ class Findings:
     def calibrated(self, meter: int, curve: Curve) -> None:
         if self._begins(Kind.CALIBRATION, meter):
             unit = self._meters.unit(meter)
-            gain = (
-                f", gain {1 + curve.slope:.2f} ± {curve.gain_deviation:.2f}" if curve.gain_deviation else ""
-            )
+            gain = f", gain {1 + curve.slope:.2f} ± {curve.gain_deviation:.2f}" if curve.gain_deviation else ""
             self._add(
                 Kind.CALIBRATION,
                 meter,

@@ -18,9 +18,7 @@ class Gain:
     def __init__(self, jacobian: Rows, size: int) -> None:
         self.matrix = NormalMatrix(jacobian, size)
         rows = len(jacobian.start) - 1
-        self.jacobian = sparse.csr_array(
-            (jacobian.value, jacobian.column, jacobian.start), shape=(rows, size)
-        )
+        self.jacobian = sparse.csr_array((jacobian.value, jacobian.column, jacobian.start), shape=(rows, size))
         self.jacobian.data = jacobian.value  # one array, so that both see a new linearisation
         self._transposed = self.jacobian.T
         self.weight = np.zeros(rows)
@@ -55,7 +53,7 @@ class Gain:
         changed = np.flatnonzero(weight != self.weight)
         if len(changed) > _FEW_CHANGES or self._updates + len(changed) > _MOST_UPDATES:
             return False
-        for row in changed:
+        for row in changed.tolist():
             change = weight[row] - self.weight[row]
             growth = 1 + change * self.explained[row]
             if not _SAFE_REDUNDANCY < growth < 1 / _SAFE_REDUNDANCY:

@@ -30,9 +30,7 @@ class OnlineEstimator:
     def __init__(self, network: Network, meters: Meters, settings: EstimatorSettings) -> None:
         self._settings = settings
         self._bus_count, self._meter_count = len(network.buses.labels), len(meters)
-        self._rows = rows = row_table(
-            network, meters, zero_injection_buses(network, settings.zero_injections)
-        )
+        self._rows = rows = row_table(network, meters, zero_injection_buses(network, settings.zero_injections))
         self._models = Models(network, rows, settings.tolerance)
         self._beliefs = Beliefs(network.switches.closed)
         self._tests = ResidualTests(settings.false_alarm_rate, len(rows))
@@ -64,9 +62,7 @@ class OnlineEstimator:
         if fit.converged and not passing:
             for rejection in explanation.rejections:
                 self._findings.outlier(rejection, fit)
-            if not explanation.revisions and self._disturbances.may_learn(
-                scan.time, self._beliefs.changed_at
-            ):
+            if not explanation.revisions and self._disturbances.may_learn(scan.time, self._beliefs.changed_at):
                 new_sigma = self._learn(scan, belief, offered, fit)
         self._last = fit if fit.converged else self._last
 
@@ -139,9 +135,7 @@ class OnlineEstimator:
         row = offset.row
         if row >= self._meter_count:
             if all(twin >= self._meter_count for twin in offset.twins):
-                self._trusted[self._meter_count :] &= (
-                    self._rows.bus[self._meter_count :] != self._rows.bus[row]
-                )
+                self._trusted[self._meter_count :] &= self._rows.bus[self._meter_count :] != self._rows.bus[row]
                 self._findings.released(row)
                 self._evidence.restart()
         elif any(twin < self._meter_count for twin in offset.twins):

@@ -40,9 +40,7 @@ class Reviser:
 
     def best(self, belief: Belief, fit: Fit, scans: int = 1) -> Revision | None:
         """`fit` is of one scan, or of the mean of so many `scans`, whose evidence then counts that many times."""
-        suspects = (
-            self._signatures.suspects(fit) if self._settings.topology or self._settings.parameters else []
-        )
+        suspects = self._signatures.suspects(fit) if self._settings.topology or self._settings.parameters else []
         status = self._status(belief, fit, suspects, scans) if self._settings.topology else None
         if status or not self._settings.parameters or not fit.converged:
             return status
@@ -51,18 +49,13 @@ class Reviser:
     def rival_evidence(self, fit: Fit) -> float:
         """The most that a wrong reactance would explain."""
         return max(
-            (self._signatures.reactance_evidence(fit, path)[0] for path in self._signatures.suspects(fit)),
-            default=0,
+            (self._signatures.reactance_evidence(fit, path)[0] for path in self._signatures.suspects(fit)), default=0
         )
 
     def _status(self, belief: Belief, fit: Fit, suspects: list[int], scans: int) -> Revision | None:
         evidence = {path: self._signatures.flow_evidence(fit, path, switched=True) for path in suspects}
         least = 0.7 * max([fit.largest**2, *evidence.values()])
-        leaders = [
-            path
-            for path in evidence
-            if evidence[path] > least and _is_significant(evidence[path], fit, scans)
-        ]
+        leaders = [path for path in evidence if evidence[path] > least and _is_significant(evidence[path], fit, scans)]
         leaders = sorted(leaders, key=evidence.__getitem__, reverse=True)[:_MOST_TRIALS]
         if _is_significant(fit.objective - fit.largest**2 - fit.redundancy / scans, fit, scans):
             leaders += self._options.closed_couplers(fit, suspects)
@@ -71,9 +64,7 @@ class Reviser:
         if not trials:
             return None
         best = max(trials, key=lambda trial: trial.evidence)
-        rivals = [
-            trial.subject for trial in trials if trial is not best and best.evidence - trial.evidence < MARGIN
-        ]
+        rivals = [trial.subject for trial in trials if trial is not best and best.evidence - trial.evidence < MARGIN]
         if rivals:
             return best._replace(
                 kind=Kind.AMBIGUOUS, detail=f"{best.detail}; or the wrong status is that of {listing(rivals)}"
@@ -86,9 +77,7 @@ class Reviser:
         for closed in self._options.alternatives(belief.closed, path):
             revised = belief._replace(closed=closed)
             trial = self._models[revised].fit(fit.problem, near=fit)
-            trials.append(
-                (scans * (fit.objective - trial.objective) if trial.converged else -np.inf, revised, trial)
-            )
+            trials.append((scans * (fit.objective - trial.objective) if trial.converged else -np.inf, revised, trial))
         top = max((evidence for evidence, _, _ in trials), default=-np.inf)
         if not np.isfinite(top):
             return None
@@ -101,9 +90,7 @@ class Reviser:
         return Revision(Kind.TOPOLOGY, subject, detail, path, revised, trial, evidence)
 
     def _reactance(self, belief: Belief, fit: Fit, suspects: list[int], scans: int) -> Revision | None:
-        ranked = sorted(
-            ((*self._signatures.reactance_evidence(fit, path), path) for path in suspects), reverse=True
-        )
+        ranked = sorted(((*self._signatures.reactance_evidence(fit, path), path) for path in suspects), reverse=True)
         if not ranked:
             return None
         evidence, step, branch = ranked[0]
@@ -128,9 +115,7 @@ class Reviser:
         evidence = scans * (fit.objective - trial.objective)
         if not trial.converged or not self._holds(evidence, fit, trial, branch, scans):
             return None
-        detail = (
-            f"the readings fit a reactance {factor:.2f} times the model's ({np.sqrt(evidence):.0f} sigma)"
-        )
+        detail = f"the readings fit a reactance {factor:.2f} times the model's ({np.sqrt(evidence):.0f} sigma)"
         return Revision(
             Kind.PARAMETER, fit.model.network.branches.ids[branch], detail, branch, revised, trial, evidence
         )

@@ -28,8 +28,6 @@ class EstimatorSettings(Settings):
     @field_validator("zero_injections", mode="before")
     @classmethod
     def _one_message_for_both_forms(cls, value: Any) -> Any:
-        if value in ("auto", "none") or (
-            isinstance(value, list) and all(isinstance(bus, str) for bus in value)
-        ):
+        if value in ("auto", "none") or (isinstance(value, list) and all(isinstance(bus, str) for bus in value)):
             return value
         raise ValueError(f'{value!r} is not "auto", "none" or a list of buses such as ["bus:6"]')

@@ -20,9 +20,7 @@ class Signatures:
     def __init__(self, network: Network, rows: RowTable) -> None:
         switches, branches = network.switches, network.branches
         couplers = switches.couplers
-        self.ends = np.vstack(
-            [branches.bus, np.column_stack([switches.bus[couplers], switches.other_bus[couplers]])]
-        )
+        self.ends = np.vstack([branches.bus, np.column_stack([switches.bus[couplers], switches.other_bus[couplers]])])
         self._branch_count = len(branches)
         # Power into a path's end shows at the end's own point, and is missing from what its bus consumes.
         end = np.arange(self.ends.size)

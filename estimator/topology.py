@@ -29,9 +29,7 @@ class StatusOptions:
         ends = [switches for end in (2 * path, 2 * path + 1) if (switches := self._at_end.get(end))]
         now = tuple(bool(closed[switches].all()) for switches in ends)
         positions = (
-            [(True,), (False,)]
-            if len(ends) == 1
-            else [(True, True), (False, False), (False, True), (True, False)]
+            [(True,), (False,)] if len(ends) == 1 else [(True, True), (False, False), (False, True), (True, False)]
         )
         for position in positions:
             if position != now:

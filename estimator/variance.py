@@ -87,9 +87,7 @@ class VarianceTuner:
         if len(due):
             self._rescale(due[np.argsort(-np.abs(score[due]))], ratio, baseline(), lambda _: True)
 
-    def _rescale(
-        self, meters: np.ndarray, ratio: np.ndarray, fit: Fit, is_source: Callable[[int], bool]
-    ) -> None:
+    def _rescale(self, meters: np.ndarray, ratio: np.ndarray, fit: Fit, is_source: Callable[[int], bool]) -> None:
         """The leaders first. Their noise has spread to their neighbours, whose sums therefore start anew."""
         stale = np.zeros(len(self.sigma), dtype=bool)
         chosen = []

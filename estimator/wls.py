@@ -97,32 +97,19 @@ class Model:
         return self.gain
 
     def _converge(
-        self,
-        reading: np.ndarray,
-        weight: np.ndarray,
-        fixed: np.ndarray,
-        state: np.ndarray,
-        multiplier: np.ndarray,
+        self, reading: np.ndarray, weight: np.ndarray, fixed: np.ndarray, state: np.ndarray, multiplier: np.ndarray
     ) -> bool:
         """Track with the factor at hand; when that stalls, this becomes Gauss-Newton with a limit on the step."""
         same_references = fixed is self.gain.fixed or np.array_equal(fixed, self.gain.fixed)
         reusable = not self._stale and same_references and self.gain.reweigh(weight)
-        arguments = (
-            self._equations,
-            self._jacobian,
-            self.gain.matrix.factor,
-            reading,
-            weight,
-            state,
-            multiplier,
-        )
+        arguments = (self._equations, self._jacobian, self.gain.matrix.factor, reading, weight, state, multiplier)
         if reusable and (steps := iterate(*arguments, self._tolerance, _TRACKING_STEPS)):
             self._stale = steps >= _SLOW_STEPS
             return True
         for _ in range(_FACTORISATIONS):
             self._factorise(state, weight, fixed)
             multiplier[:] = 0
-            if 0 < iterate(*arguments, self._tolerance, _TRACKING_STEPS):
+            if iterate(*arguments, self._tolerance, _TRACKING_STEPS) > 0:
                 self.gain.assess()
                 return True
         self._stale = True
@@ -142,21 +129,14 @@ class Model:
 
     def _starts(self, problem: Problem, near: Fit | None, fixed: np.ndarray) -> Iterator[np.ndarray]:
         topology, rows = self.topology, self.rows
-        if (
-            near is not None
-            and near.model is self
-            and not len(self._angle_rows)
-            and not near.unobservable.any()
-        ):
+        if near is not None and near.model is self and not len(self._angle_rows) and not near.unobservable.any():
             yield near.state
         elif near is not None:
             state, voltage = self._flat_start(np.zeros(len(topology.node))), near.voltage
             known = ~topology.dead & np.isfinite(voltage)
             state[topology.node[known]] = voltage[known]
             turn = np.exp(1j * (self._slack_angle - np.angle(state[self._slack_node])))
-            state[: topology.node_count] *= np.where(np.isin(self._every_reference, fixed), turn, 1)[
-                topology.island
-            ]
+            state[: topology.node_count] *= np.where(np.isin(self._every_reference, fixed), turn, 1)[topology.island]
             yield state
         injected = problem.used & (rows.quantity == Quantity.P) & (rows.point < len(topology.node))
         consumption = np.zeros(len(topology.node))
@@ -170,12 +150,7 @@ class Model:
         return np.append(np.exp(1j * angle), np.zeros(len(self.topology.links)))
 
     def _tested(
-        self,
-        problem: Problem,
-        converged: bool,
-        state: np.ndarray,
-        residual: np.ndarray,
-        multiplier: np.ndarray,
+        self, problem: Problem, converged: bool, state: np.ndarray, residual: np.ndarray, multiplier: np.ndarray
     ) -> Fit:
         gain = self.gain
         normalised, spread, objective, count, worst, largest = _normalise(

@@ -22,7 +22,7 @@ def two_ports(branches: Branches) -> np.ndarray:
 def _switched_two_ports(branches: Branches, connected: np.ndarray) -> np.ndarray:
     """A branch that is open at one end still draws its charging current at the other."""
     full = two_ports(branches)
-    matrix = full * connected.all(axis=1)[:, None, None]
+    matrix = full * (connected[:, 0] & connected[:, 1])[:, None, None]
     for near, far in ((0, 1), (1, 0)):
         stub = connected[:, near] & ~connected[:, far] & branches.shunt.any(axis=1)
         y = full[stub]
@@ -30,9 +30,7 @@ def _switched_two_ports(branches: Branches, connected: np.ndarray) -> np.ndarray
     return matrix
 
 
-def _matrix(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
-) -> sparse.csr_array:
+def _matrix(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     values, rows, columns = (array.ravel() for array in np.broadcast_arrays(values, rows, columns))
     keep = (columns >= 0) & (values != 0)
     return sparse.csr_array((values[keep].astype(complex), (rows[keep], columns[keep])), shape=shape)
@@ -77,8 +75,6 @@ def linear_angles(network: Network, topology: Topology, consumption_mw: np.ndarr
     edges = np.vstack([topology.node[branches.bus[active]], ties])
     strength = np.append(strength, np.full(len(ties), 1e3 * strength.max(initial=1)))
     grid = Laplacian(origin + 1, edges, strength, held=np.array([origin]))
-    inflow = grid.incidence.T @ (
-        strength * np.angle(np.append(branches.ratio[active], injections.voltage[slacks]))
-    )
+    inflow = grid.incidence.T @ (strength * np.angle(np.append(branches.ratio[active], injections.voltage[slacks])))
     inflow -= np.bincount(topology.node[live], consumption_mw[live], origin + 1)
     return grid.potentials(inflow)[:origin]

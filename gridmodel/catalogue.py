@@ -78,9 +78,7 @@ class Catalogue:
         ends = {
             name: int(point)
             for branch in self._find(text, self._branches, "a bus, a branch or a switch")
-            for name, point in zip(
-                self.network.branches.sides[branch], self.network.end_point[branch], strict=True
-            )
+            for name, point in zip(self.network.branches.sides[branch], self.network.end_point[branch], strict=True)
             if name
         }
         if side not in ends:

@@ -15,9 +15,7 @@ def components(size: int, edges: np.ndarray) -> np.ndarray:
 def incidence(size: int, edges: np.ndarray) -> sparse.csr_array:
     """Edges × vertices: +1 at the from vertex and −1 at the to vertex."""
     rows = np.repeat(np.arange(len(edges)), 2)
-    return sparse.csr_array(
-        (np.tile([1.0, -1.0], len(edges)), (rows, edges.ravel())), shape=(len(edges), size)
-    )
+    return sparse.csr_array((np.tile([1.0, -1.0], len(edges)), (rows, edges.ravel())), shape=(len(edges), size))
 
 
 class Laplacian:
@@ -27,16 +25,10 @@ class Laplacian:
     """
 
     def __init__(
-        self,
-        size: int,
-        edges: np.ndarray,
-        conductance: np.ndarray | float = 1.0,
-        held: np.ndarray | None = None,
+        self, size: int, edges: np.ndarray, conductance: np.ndarray | float = 1.0, held: np.ndarray | None = None
     ) -> None:
         self.incidence = incidence(size, edges)
-        self._conductance = sparse.diags_array(
-            np.ones(len(edges)) * conductance, shape=(len(edges), len(edges))
-        )
+        self._conductance = sparse.diags_array(np.ones(len(edges)) * conductance, shape=(len(edges), len(edges)))
         preferred = np.arange(size) if held is None else np.concatenate([held, np.arange(size)])
         first = np.unique(components(size, edges)[preferred], return_index=True)[1]
         self._free = np.setdiff1d(np.arange(size), preferred[first])

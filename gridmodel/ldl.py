@@ -99,7 +99,7 @@ def _analyse(rows: Rows, size: int) -> tuple[np.ndarray, sparse.csc_array]:
 @kernel
 def _find_slots(rows: Rows, position: np.ndarray, factor: Factor) -> np.ndarray:
     """Where each pair of entries in a row of A lands, in an array of the diagonal followed by L."""
-    lengths = np.diff(rows.start.astype(np.int64))
+    lengths: np.ndarray = np.diff(rows.start.astype(np.int64))
     slots = np.empty(np.sum(lengths * (lengths + 1) // 2), dtype=np.uint32)
     pair = 0
     for row in range(len(lengths)):

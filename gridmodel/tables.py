@@ -35,9 +35,7 @@ class Table:
     def number(self, row: Row, name: str) -> float:
         text = row.cells[self.column(name)]
         if _MAYBE_THOUSANDS.fullmatch(text) and (self.decimal or ".") not in text:
-            raise InputError(
-                f"{name} is '{text}', which may be a fraction or thousands; write no thousands mark"
-            )
+            raise InputError(f"{name} is '{text}', which may be a fraction or thousands; write no thousands mark")
         plain = text.replace("−", "-").replace(",", ".")
         if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
             raise InputError(f"{name} is '{text}', not a number" if text else f"{name} is empty")
@@ -50,9 +48,7 @@ def read_table(path: Path, required: tuple[str, ...]) -> Table:
     first, separator = _find_header(path, lines, required)
     reader = csv.reader(io.StringIO("\n".join(lines[first:])), delimiter=separator, skipinitialspace=True)
     try:
-        found = [
-            Row(f"{path}, line {first + reader.line_num}", [c.strip() for c in cells]) for cells in reader
-        ]
+        found = [Row(f"{path}, line {first + reader.line_num}", [c.strip() for c in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {first + reader.line_num}: {error}") from None
     header = found[0].cells
@@ -62,9 +58,7 @@ def read_table(path: Path, required: tuple[str, ...]) -> Table:
     rows = [row for row in found[1:] if any(row.cells) and not row.cells[0].startswith("#")]
     for place, cells in rows:
         if any(cells[len(header) :]):
-            raise InputError(
-                f"{place}: more cells than columns; with decimal commas, separate cells with ';'"
-            )
+            raise InputError(f"{place}: more cells than columns; with decimal commas, separate cells with ';'")
         cells += [""] * (len(header) - len(cells))
     if not rows:
         raise InputError(f"{path} has no rows under its header")

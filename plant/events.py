@@ -30,9 +30,7 @@ class Fault(_Event):
     kind: Literal["fault"]
     element: str
     """A bus, or a branch for its from or hv terminal, on the branch's side of the breaker."""
-    phases: Literal["ag", "bg", "cg", "ab", "bc", "ca", "ac", "abg", "bcg", "cag", "acg", "abc", "abcg"] = (
-        "abcg"
-    )
+    phases: Literal["ag", "bg", "cg", "ab", "bc", "ca", "ac", "abg", "bcg", "cag", "acg", "abc", "abcg"] = "abcg"
     """The phases that are joined, with `g` for ground."""
     resistance_ohm: Annotated[float, Field(ge=0)] = 0.0
     """The resistance in each faulted phase."""
@@ -116,7 +114,5 @@ class ParameterError(_Event):
     """The true series reactance over the model's."""
 
 
-AnyEvent = (
-    Switching | Fault | StatusError | LoadStep | GrossError | Noise | Miscalibration | Outage | ParameterError
-)
+AnyEvent = Switching | Fault | StatusError | LoadStep | GrossError | Noise | Miscalibration | Outage | ParameterError
 Event = Annotated[AnyEvent, Field(discriminator="kind")]

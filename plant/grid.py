@@ -168,9 +168,7 @@ class Grid:
             self._window.simulation.refresh()
 
     def _force_open(self, window: Window) -> None:
-        stuck = [
-            self.network.switches.ids[switch] for switch in np.flatnonzero(self.closed & ~self._commanded)
-        ]
+        stuck = [self.network.switches.ids[switch] for switch in np.flatnonzero(self.closed & ~self._commanded)]
         detail = f"a pole found no current zero in {format_time(_LONGEST_ARC)} and was forced open"
         self._observer.trouble(self.time, "no-current-zero", stuck[0] if stuck else "", detail)
         window.simulation.operate(window.simulation.opening, closed=False)
@@ -182,9 +180,7 @@ class Grid:
             self._observer.window_sampled(self._recorder.read(steps))
 
     def _new_flow(self) -> PowerFlow:
-        network = (
-            self.network.with_reactance(self._reactance.value) if self._reactance.active else self.network
-        )
+        network = self.network.with_reactance(self._reactance.value) if self._reactance.active else self.network
         return PowerFlow(network, process(network, self.closed), self._settings.reactive_limits)
 
     def _new_window(self) -> Window | None:
@@ -197,21 +193,14 @@ class Grid:
         self._note_solvable(solution is not None)
         if solution is None:
             return None
-        voltage, nominal = (
-            flow.topology.at_buses(solution.voltage),
-            self.network.injections.power * schedule.factor,
-        )
-        return OperatingPoint(
-            flow.network, flow.topology, voltage, flow.injection_currents(solution), nominal
-        )
+        voltage, nominal = (flow.topology.at_buses(solution.voltage), self.network.injections.power * schedule.factor)
+        return OperatingPoint(flow.network, flow.topology, voltage, flow.injection_currents(solution), nominal)
 
     def _is_fed(self, fault: ShortCircuit) -> bool:
         topology, end = self._flow.topology, fault.point - len(self.network.buses)
         if end < 0:
             return not topology.dead[fault.point]
-        return bool(
-            np.any(topology.connected[end // 2] & ~topology.dead[self.network.branches.bus[end // 2]])
-        )
+        return bool(np.any(topology.connected[end // 2] & ~topology.dead[self.network.branches.bus[end // 2]]))
 
     def _note_solvable(self, solvable: bool) -> None:
         if not solvable and not self._unsolved:

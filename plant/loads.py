@@ -21,14 +21,10 @@ class Schedule(NamedTuple):
 class Loads:
     """The profile, times an Ornstein-Uhlenbeck deviation for each load, times any scripted step."""
 
-    def __init__(
-        self, injections: Injections, profile: Profile, variation: float, period: float, seed: int
-    ) -> None:
+    def __init__(self, injections: Injections, profile: Profile, variation: float, period: float, seed: int) -> None:
         self.steps = Overlay(np.ones(len(injections)))
         self._profile, self._period = profile, period
-        self._column = np.array(
-            [profile.own_column.get(injection, 0) for injection in range(len(injections))]
-        )
+        self._column = np.array([profile.own_column.get(injection, 0) for injection in range(len(injections))])
         self._sigma = variation * (injections.role == Role.LOAD)
         self._memory = math.exp(-period / _CORRELATION_TIME)
         self._innovation = self._sigma * math.sqrt(1 - self._memory**2)

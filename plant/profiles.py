@@ -60,7 +60,8 @@ def _read(path: Path, catalogue: Catalogue) -> Profile:
     titles = [title for title in table.header if title and title.casefold() != "time"]
     system = next((title for title in titles if title.casefold() == "factor"), None)
     own = [title for title in titles if title != system]
-    problems, own_column = Problems(), {}
+    problems = Problems()
+    own_column: dict[int, int] = {}
     for column, title in enumerate(own, start=1):
         with problems.at(f"{path}, column '{title}' (the column for all loads is called 'factor')"):
             own_column |= dict.fromkeys(catalogue.injections(title), column)

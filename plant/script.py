@@ -87,13 +87,7 @@ def _switching(event: events.Switching, catalogue: Catalogue) -> Cue:
     buses = [int(bus) for bus in (*table.bus[switches], *table.other_bus[switches]) if bus >= 0]
     description = f"{event.kind}s" + ("" if event.reported else ", unreported")
     return Cue(
-        event,
-        catalogue.id(event.element),
-        description,
-        act,
-        "" if event.reported else "topology",
-        switches,
-        buses,
+        event, catalogue.id(event.element), description, act, "" if event.reported else "topology", switches, buses
     )
 
 
@@ -112,9 +106,7 @@ def _fault(event: events.Fault, catalogue: Catalogue) -> Cue:
         point, buses = int(network.end_point[branch, 0]), network.branches.bus[branch].tolist()
     fault = ShortCircuit(point, event.phases, event.resistance_ohm)
     description = f"{event.phases} through {event.resistance_ohm:g} ohm"
-    return Cue(
-        event, catalogue.id(event.element), description, lambda plant: plant.grid.strike(fault), buses=buses
-    )
+    return Cue(event, catalogue.id(event.element), description, lambda plant: plant.grid.strike(fault), buses=buses)
 
 
 def _load_step(event: events.LoadStep, catalogue: Catalogue) -> Cue:
@@ -159,24 +151,16 @@ def _outage(event: events.Outage, catalogue: Catalogue, meters: Meters) -> Cue:
     return Cue(event, subject, "readings stop arriving", act)
 
 
-def _meter_fault(
-    event: events.GrossError | events.Noise | events.Miscalibration, meter: int, meters: Meters
-) -> Cue:
+def _meter_fault(event: events.GrossError | events.Noise | events.Miscalibration, meter: int, meters: Meters) -> Cue:
     subject, unit = meters.ids[meter], meters.unit(meter)
     match event:
         case events.GrossError(error=error):
             text, cause = f"reads {error:+g} {unit} off", "bad-data" if error else ""
-            return Cue(
-                event, subject, text, lambda plant: plant.instruments.error.impose([meter], error), cause
-            )
+            return Cue(event, subject, text, lambda plant: plant.instruments.error.impose([meter], error), cause)
         case events.Noise(factor=factor):
             text, cause = f"its noise is {factor:g} times what it was", "variance" if factor > 1 else ""
             return Cue(
-                event,
-                subject,
-                text,
-                lambda plant: plant.instruments.noise_factor.impose([meter], factor),
-                cause,
+                event, subject, text, lambda plant: plant.instruments.noise_factor.impose([meter], factor), cause
             )
     curve = (event.curvature, event.gain, event.offset)
     text = f"gain {event.gain:g}, offset {event.offset:g} {unit}" + f", curvature {event.curvature:g}" * bool(

@@ -65,9 +65,7 @@ def open_document(source: str | Path | Mapping[str, Any]) -> Document:
     if not path.is_file() and not path.suffix and len(path.parts) == 1:
         if str(source) not in shipped():
             names = [*shipped(), *(other.name for other in Path().glob("*.toml"))]
-            raise InputError(
-                f"'{source}' is neither a file nor a shipped scenario{nearest(str(source), names)}"
-            )
+            raise InputError(f"'{source}' is neither a file nor a shipped scenario{nearest(str(source), names)}")
         path = shipped()[str(source)]
     text = read_text(path)
     try:

@@ -14,9 +14,7 @@ def shipped() -> dict[str, Path]:
 def shipped_text(name: str) -> str:
     paths = shipped()
     if name not in paths:
-        raise InputError(
-            f"no scenario '{name}' is shipped{nearest(name, paths) or '; there are ' + ', '.join(paths)}"
-        )
+        raise InputError(f"no scenario '{name}' is shipped{nearest(name, paths) or '; there are ' + ', '.join(paths)}")
     return paths[name].read_text(encoding="utf-8")
 
 

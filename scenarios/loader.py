@@ -86,28 +86,19 @@ def prepare(document: Document, problems: Problems) -> Setup:
     assert meters
     assert profile
     cues = [cue for cue in cues if cue.event.at < scenario.duration]
-    notices = imported.notices + [f"{len(late)} of the events come after the end and are left out"] * bool(
-        late
-    )
+    notices = imported.notices + [f"{len(late)} of the events come after the end and are left out"] * bool(late)
     scenario = scenario.model_copy(update={"events": [cue.event for cue in cues]})
     buses = None if scenario.plant.record is None else list(dict.fromkeys(recorded))
     return Setup(scenario, imported, meters, profile, cues, buses, notices)
 
 
 def _late_events(
-    document: Document,
-    scenario: Scenario,
-    events: list[tuple[AnyEvent | None, dict[str, Any]]],
-    problems: Problems,
+    document: Document, scenario: Scenario, events: list[tuple[AnyEvent | None, dict[str, Any]]], problems: Problems
 ) -> list[int]:
     """An event after the end is a mistake, unless an override has cut the scenario short on purpose."""
     if "duration" in document.data and "duration" not in scenario.model_fields_set:
         return []
-    late = {
-        number: event.at
-        for number, (event, _) in enumerate(events)
-        if event and event.at >= scenario.duration
-    }
+    late = {number: event.at for number, (event, _) in enumerate(events) if event and event.at >= scenario.duration}
     for number, time in late.items():
         key = f"events.{number}.at"
         if document.is_overridden(key) or not document.is_overridden("duration"):
@@ -123,7 +114,5 @@ def _meter_specs(scenario: Scenario, folder: Path, imported: Imported) -> list[M
     if choice == "network":
         return imported.meters()
     if not Path(choice).suffix:
-        raise InputError(
-            f"'{choice}' is not 'full', 'network' or a CSV file{nearest(choice, ['full', 'network'])}"
-        )
+        raise InputError(f"'{choice}' is not 'full', 'network' or a CSV file{nearest(choice, ['full', 'network'])}")
     return read_meter_list(folder / choice)

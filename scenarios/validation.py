@@ -28,12 +28,10 @@ def validate_settings(document: Document, problems: Problems) -> Scenario:
     """The scenario without its events. Its network's source is "" if none is given."""
     data = {key: value for key, value in document.data.items() if key != "events"}
     for name, model in SECTIONS.items():
-        data[name] = _salvage(
-            model, data.get(name, {}), f"{name}.", document, problems
-        ) or model.model_construct(source="")
-    return _salvage(Scenario, data, "", document, problems) or Scenario.model_validate(
-        {"network": data["network"]}
-    )
+        data[name] = _salvage(model, data.get(name, {}), f"{name}.", document, problems) or model.model_construct(
+            source=""
+        )
+    return _salvage(Scenario, data, "", document, problems) or Scenario.model_validate({"network": data["network"]})
 
 
 def validate_events(document: Document, problems: Problems) -> list[tuple[AnyEvent | None, dict[str, Any]]]:
@@ -55,9 +53,7 @@ def validate_events(document: Document, problems: Problems) -> list[tuple[AnyEve
     return events
 
 
-def _salvage(
-    model: type[_Model], table: Any, prefix: str, document: Document, problems: Problems
-) -> _Model | None:
+def _salvage(model: type[_Model], table: Any, prefix: str, document: Document, problems: Problems) -> _Model | None:
     if not isinstance(table, dict):
         problems.add(f"{document.place(prefix[:-1])}: must be a table of keys, under [{prefix[:-1]}]")
         table = {}

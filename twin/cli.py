@@ -24,12 +24,10 @@ app = typer.Typer(
 def run(
     scenario: Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped scenario.")],
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="The history file; by default named after the scenario."),
+        Path | None, typer.Option("--output", "-o", help="The history file; by default named after the scenario.")
     ] = None,
     overrides: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in scada.noise=0."),
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in scada.noise=0.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing history.")] = False,
 ) -> None:
@@ -42,9 +40,7 @@ def run(
 
 
 @app.command()
-def scenarios(
-    name: Annotated[str | None, typer.Argument(help="Print this one, to start from.")] = None,
-) -> None:
+def scenarios(name: Annotated[str | None, typer.Argument(help="Print this one, to start from.")] = None) -> None:
     """List the shipped scenarios, or print one."""
     with _exit_status():
         if name is not None:

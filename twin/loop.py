@@ -44,9 +44,7 @@ class Loop:
         scenario, network, meters = setup.scenario, setup.imported.network, setup.meters
         self._mode = scenario.plant.mode
         self._env = simpy.Environment()
-        loads = Loads(
-            network.injections, setup.profile, scenario.loads.variation, scenario.scada.period, scenario.seed
-        )
+        loads = Loads(network.injections, setup.profile, scenario.loads.variation, scenario.scada.period, scenario.seed)
         self._plant = Plant(
             Grid(network, scenario.plant, loads, observer=self),
             Instruments(meters, scenario.scada.noise, scenario.seed),

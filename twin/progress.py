@@ -24,12 +24,7 @@ def show_progress(name: str, duration: float, *, enabled: bool) -> Iterator[Call
     if not (enabled and console.is_terminal):
         yield print_tenths
         return
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-    )
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task(f"{name}, {format_time(duration)}", total=duration)
         yield lambda time: bar.update(task, completed=time)

@@ -41,9 +41,7 @@ def run_scenario(
         ):
             Loop(setup, history, report).play()
     except OSError as error:
-        raise RunError(
-            f"{path}: {error.strerror or error}; the blocks that were written before are kept"
-        ) from error
+        raise RunError(f"{path}: {error.strerror or error}; the blocks that were written before are kept") from error
     except UnsteadyStartError as error:
         raise RunError(f"{error}; {path} holds the scans before that") from error
     return path

@@ -12,15 +12,7 @@ from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 from gridmodel.errors import InputError
-from gridmodel.importers.schema import (
-    BRANCH_TABLES,
-    MODEL_OPTIONS,
-    TABLES,
-    bus_positions,
-    flags,
-    ids,
-    numbers,
-)
+from gridmodel.importers.schema import BRANCH_TABLES, MODEL_OPTIONS, TABLES, bus_positions, flags, ids, numbers
 from gridmodel.network import Branches, Buses, Grounding
 
 # For lines with no zero-sequence data.
@@ -34,9 +26,7 @@ def passive_parts(net: Any) -> tuple[Buses, Branches]:
     _check_impedances(net)
     bare = _bare_copy(net)
     try:
-        bus, branch = _per_unit_tables(
-            bare, {key: net.user_pf_options.get(key, v) for key, v in MODEL_OPTIONS.items()}
-        )
+        bus, branch = _per_unit_tables(bare, {key: net.user_pf_options.get(key, v) for key, v in MODEL_OPTIONS.items()})
     except (UserWarning, ValueError, KeyError, AttributeError, FloatingPointError) as error:
         raise InputError(f"pandapower cannot model this network: {error}") from error
     buses = Buses(
@@ -51,11 +41,7 @@ def passive_parts(net: Any) -> tuple[Buses, Branches]:
 
 def _check_impedances(net: Any) -> None:
     pairs = [("line", "r_ohm_per_km", "x_ohm_per_km"), ("trafo", "vkr_percent", "vk_percent")]
-    pairs += [
-        ("impedance", "rft_pu", "xft_pu"),
-        ("impedance", "rtf_pu", "xtf_pu"),
-        ("xward", "r_ohm", "x_ohm"),
-    ]
+    pairs += [("impedance", "rft_pu", "xft_pu"), ("impedance", "rtf_pu", "xtf_pu"), ("xward", "r_ohm", "x_ohm")]
     problems = [
         f"{element} has {r} = {x} = 0; model a connection without impedance as a bus-bus switch"
         for name, r, x in pairs
@@ -129,9 +115,7 @@ def _branches(bare: Any, branch: np.ndarray, buses: Buses) -> Branches:
     shunt = both_ends(idx_brch.BR_G, idx_brch.BR_B, idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM) * bare.sn_mva / 2
     ratio = branch[:, idx_brch.TAP] * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT]))
     if np.any(unsound := ~np.isfinite(impedance.sum(axis=1) + shunt.sum(axis=1) + ratio) | (ratio == 0)):
-        raise InputError(
-            *(f"{elements[row]} has tap data that give no ratio" for row in np.flatnonzero(unsound))
-        )
+        raise InputError(*(f"{elements[row]} has tap data that give no ratio" for row in np.flatnonzero(unsound)))
     bus = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
     # runpp leaves a line open at a bus that is out of service, and drops any other branch there.
     usable = buses.in_service[bus]
@@ -175,14 +159,10 @@ def _groundings(bare: Any) -> list[Grounding]:
 
     def windings(table: Any, shifts: list[str], shifted: str) -> list[list[str]]:
         odd = np.column_stack([np.abs(numbers(table, column) % 60 - 30) < 1 for column in shifts])
-        given = [
-            _WINDING.findall(str(group).lower()) for group in table.get("vector_group", [""] * len(table))
-        ]
+        given = [_WINDING.findall(str(group).lower()) for group in table.get("vector_group", [""] * len(table))]
         guessed = [["yn", *("d" if turn else "yn" for turn in row)] for row in odd]
         guessed = [guess[::-1] if shifted == "hv" else guess for guess in guessed]
-        return [
-            group if len(group) == len(guess) else guess for group, guess in zip(given, guessed, strict=True)
-        ]
+        return [group if len(group) == len(guess) else guess for group, guess in zip(given, guessed, strict=True)]
 
     def path(near: str, far: str) -> Grounding:
         if near == far == "yn":

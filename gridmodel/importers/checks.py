@@ -9,15 +9,7 @@ import pandas as pd
 from gridmodel.catalogue import listing
 from gridmodel.errors import InputError
 from gridmodel.importers.injections import shares_are_pooled
-from gridmodel.importers.schema import (
-    BUS_ELEMENT_TABLES,
-    MODEL_OPTIONS,
-    SWITCHED_TABLE,
-    TABLES,
-    flags,
-    ids,
-    numbers,
-)
+from gridmodel.importers.schema import BUS_ELEMENT_TABLES, MODEL_OPTIONS, SWITCHED_TABLE, TABLES, flags, ids, numbers
 
 # Power-flow options that change only how pandapower solves, not what it finds.
 _SOLVER_OPTIONS = ("algorithm", "init", "max_iteration", "numba", "tolerance_mva", "lightsim2grid")
@@ -47,23 +39,15 @@ def notices(net: Any) -> list[str]:
         for name, table in _foreign_tables(net)
     ]
     if len(net.controller):
-        said.append(
-            f"{listing(ids('controller', net.controller))}: ignored, as pandapower's runpp ignores controllers"
-        )
+        said.append(f"{listing(ids('controller', net.controller))}: ignored, as pandapower's runpp ignores controllers")
     if options := [key for key in net.user_pf_options if key not in (*MODEL_OPTIONS, *_SOLVER_OPTIONS)]:
         said.append(f"the network's power-flow options {listing(options)} are ignored")
     if curves := [
-        e
-        for name in ("gen", "sgen")
-        for e in ids(name, net[name][flags(net[name], "reactive_capability_curve")])
+        e for name in ("gen", "sgen") for e in ids(name, net[name][flags(net[name], "reactive_capability_curve")])
     ]:
-        said.append(
-            f"{listing(curves)}: capability curves are ignored; reactive limits are min_q_mvar and max_q_mvar"
-        )
+        said.append(f"{listing(curves)}: capability curves are ignored; reactive limits are min_q_mvar and max_q_mvar")
     if pooled := shares_are_pooled(net):
-        said.append(
-            f"{listing(pooled)}: as in runpp, all fixed power there takes the loads' mean voltage dependence"
-        )
+        said.append(f"{listing(pooled)}: as in runpp, all fixed power there takes the loads' mean voltage dependence")
     return said
 
 
@@ -72,11 +56,7 @@ def _foreign_tables(net: Any) -> Iterator[tuple[str, pd.DataFrame]]:
     for name, table in net.items():
         if name in TABLES or name.startswith(("_", "res_")) or not isinstance(table, pd.DataFrame):
             continue
-        if (
-            len(table)
-            and "in_service" in table
-            and any("bus" in str(title) for title in [name, *table.columns])
-        ):
+        if len(table) and "in_service" in table and any("bus" in str(title) for title in [name, *table.columns]):
             yield name, table
 
 
@@ -101,9 +81,7 @@ def _table_problems(net: Any, name: str) -> list[str]:
             wrong, cause = matters & ~((values > 0) & (values < np.inf)), "; it must be above 0"
         else:
             wrong, cause = matters & ~np.isfinite(values), ""
-        problems += [
-            f"{name}:{label} has {column} = {value}{cause}" for label, value in table[column][wrong].items()
-        ]
+        problems += [f"{name}:{label} has {column} = {value}{cause}" for label, value in table[column][wrong].items()]
     return problems
 
 

@@ -18,22 +18,16 @@ def convert(net: Any, name: str) -> Network:
     names = {
         element: "" if pd.isna(given) else str(given).strip()
         for table in TABLES
-        for element, given in zip(
-            ids(table, net[table]), net[table].get("name", [None] * len(net[table])), strict=True
-        )
+        for element, given in zip(ids(table, net[table]), net[table].get("name", [None] * len(net[table])), strict=True)
     }
-    network = Network(
-        name, float(net.f_hz), buses, branches, _switches(net, branches), injections_of(net), names
-    )
+    network = Network(name, float(net.f_hz), buses, branches, _switches(net, branches), injections_of(net), names)
     _check_sources(network)
     return network
 
 
 def _switches(net: Any, branches: Branches) -> Switches:
     """The network's own switches, then a generated breaker for each branch end that has none."""
-    ends = [
-        (element, int(bus)) for element, pair in zip(branches.ids, branches.bus, strict=True) for bus in pair
-    ]
+    ends = [(element, int(bus)) for element, pair in zip(branches.ids, branches.bus, strict=True) for bus in pair]
     end_at = {place: end for end, place in enumerate(ends)}
     out_of_service = {
         element
@@ -58,8 +52,8 @@ def _switches(net: Any, branches: Branches) -> Switches:
         side = branches.sides[end // 2][end % 2]
         if side and end not in taken:
             rows.append((f"breaker:{element}:{side}", element not in out_of_service, bus, end, -1))
-    closed, bus, end, other_bus = np.array([row[1:] for row in rows], dtype=np.int64).reshape(-1, 4).T.copy()
-    return Switches(tuple(row[0] for row in rows), closed.astype(bool), bus, end, other_bus)
+    columns = np.array([row[1:] for row in rows], dtype=np.int64).reshape(-1, 4).T.copy()
+    return Switches(tuple(row[0] for row in rows), columns[0].astype(bool), *columns[1:])
 
 
 def _check_sources(network: Network) -> None:
@@ -71,7 +65,7 @@ def _check_sources(network: Network) -> None:
     first: dict[int, int] = {}
     for source in np.flatnonzero(
         (injections.role >= Role.GENERATOR) & (injections.impedance == 0) & (node >= 0)
-    ):
+    ).tolist():
         other = first.setdefault(node[source], source)
         if not np.isclose(set_point[source], set_point[other]):
             raise InputError(

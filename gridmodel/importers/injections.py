@@ -27,9 +27,7 @@ def shares_are_pooled(net: Any) -> list[str]:
     """The buses where pooling gives some injection another voltage dependence than its own."""
     own = _own_injections(net)
     current_share, impedance_share = _pooled_shares(net, own)
-    changed = ~np.isclose(current_share, own.current_share) | ~np.isclose(
-        impedance_share, own.impedance_share
-    )
+    changed = ~np.isclose(current_share, own.current_share) | ~np.isclose(impedance_share, own.impedance_share)
     return ids("bus", net.bus.iloc[np.unique(own.bus[changed])])
 
 
@@ -38,9 +36,7 @@ def _pooled_shares(net: Any, own: Injections) -> tuple[np.ndarray, np.ndarray]:
 
     Among buses that closed switches join, the last in a Python set of their labels wins.
     """
-    switch = net.switch[
-        (net.switch.et == "b") & flags(net.switch, "closed") & ~(numbers(net.switch, "z_ohm") > 0)
-    ]
+    switch = net.switch[(net.switch.et == "b") & flags(net.switch, "closed") & ~(numbers(net.switch, "z_ohm") > 0)]
     joined = np.column_stack([bus_positions(net, switch.bus), bus_positions(net, switch.element)])
     group = components(len(net.bus), joined[flags(net.bus, "in_service")[joined].all(axis=1)])
     shares = np.column_stack([own.current_share, own.impedance_share])
@@ -55,9 +51,7 @@ def _pooled_shares(net: Any, own: Injections) -> tuple[np.ndarray, np.ndarray]:
 
 def _own_injections(net: Any) -> Injections:
     parts = list(_parts(net))
-    columns = {
-        field.name: np.concatenate([part[field.name] for part in parts]) for field in fields(Injections)
-    }
+    columns = {field.name: np.concatenate([part[field.name] for part in parts]) for field in fields(Injections)}
     return Injections(tuple(columns.pop("ids").tolist()), **columns)
 
 
@@ -74,9 +68,7 @@ def _power(table: pd.DataFrame, p: str = "p_mw", q: str = "q_mvar") -> np.ndarra
 
 
 def _generated_range(table: pd.DataFrame, side: str = "") -> np.ndarray:
-    return -np.column_stack(
-        [numbers(table, f"max_q{side}_mvar", np.inf), numbers(table, f"min_q{side}_mvar", -np.inf)]
-    )
+    return -np.column_stack([numbers(table, f"max_q{side}_mvar", np.inf), numbers(table, f"min_q{side}_mvar", -np.inf)])
 
 
 def _rating(table: pd.DataFrame) -> np.ndarray:
@@ -89,9 +81,7 @@ def _rating(table: pd.DataFrame) -> np.ndarray:
 
 
 def _parts(net: Any) -> Iterator[dict[str, np.ndarray]]:
-    def part(
-        name: str, table: pd.DataFrame, role: Any, at: str = "bus", **given: Any
-    ) -> dict[str, np.ndarray]:
+    def part(name: str, table: pd.DataFrame, role: Any, at: str = "bus", **given: Any) -> dict[str, np.ndarray]:
         zero = np.zeros(len(table), dtype=complex)
         columns = ("power", "current_share", "impedance_share", "voltage", "impedance")
         return {
@@ -124,14 +114,8 @@ def _parts(net: Any) -> Iterator[dict[str, np.ndarray]]:
     yield part("load", load, Role.LOAD, power=_power(load), current_share=current, impedance_share=impedance)
 
     motor = _running(net, "motor")
-    drawn = (
-        _power(motor, "pn_mech_mw", "")
-        * numbers(motor, "loading_percent")
-        / numbers(motor, "efficiency_percent")
-    )
-    yield part(
-        "motor", motor, Role.LOAD, power=drawn * (1 + 1j * np.tan(np.arccos(numbers(motor, "cos_phi"))))
-    )
+    drawn = _power(motor, "pn_mech_mw", "") * numbers(motor, "loading_percent") / numbers(motor, "efficiency_percent")
+    yield part("motor", motor, Role.LOAD, power=drawn * (1 + 1j * np.tan(np.arccos(numbers(motor, "cos_phi")))))
 
     sgen = _running(net, "sgen")
     yield part("sgen", sgen, Role.FIXED, power=-_power(sgen), q_range=_generated_range(sgen))
@@ -141,9 +125,7 @@ def _parts(net: Any) -> Iterator[dict[str, np.ndarray]]:
 
     for name, kind, sign in (("asymmetric_load", Role.LOAD, 1), ("asymmetric_sgen", Role.FIXED, -1)):
         table = _running(net, name)
-        yield part(
-            name, table, kind, power=sign * sum(_power(table, f"p_{x}_mw", f"q_{x}_mvar") for x in "abc")
-        )
+        yield part(name, table, kind, power=sign * sum(_power(table, f"p_{x}_mw", f"q_{x}_mvar") for x in "abc"))
 
     for name in ("ward", "xward"):
         table = _running(net, name)

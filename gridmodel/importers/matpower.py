@@ -34,9 +34,7 @@ def read_m(path: Path) -> Any:
         value = _literal(match[2]) if match else None
         if not match or value is None or (match[1] in case and match[1] in _COLUMNS):
             shown = " ".join(statement.split())[:60]
-            raise InputError(
-                f"{path}, line {line}: '{shown}' is a statement, not a table of numbers; {_ADVICE}"
-            )
+            raise InputError(f"{path}, line {line}: '{shown}' is a statement, not a table of numbers; {_ADVICE}")
         if isinstance(value, list) and len({len(row) for row in value}) > 1 and match[1] in _COLUMNS:
             raise InputError(f"{path}, line {line}: the rows of {match[1]} differ in length")
         case[match[1]] = value

@@ -30,9 +30,7 @@ BRANCH_TABLES = {
         "pfe_kw i0_percent shift_mv_degree shift_lv_degree",
         "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv",
     ),
-    "impedance": TableSpec(
-        ("from_bus", "to_bus"), "rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu", "sn_mva"
-    ),
+    "impedance": TableSpec(("from_bus", "to_bus"), "rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu", "sn_mva"),
 }
 BUS_ELEMENT_TABLES = {
     "ext_grid": TableSpec(("bus",), "va_degree", "vm_pu"),
@@ -48,12 +46,7 @@ BUS_ELEMENT_TABLES = {
     "shunt": TableSpec(("bus",), "p_mw q_mvar step"),
     "dcline": TableSpec(("from_bus", "to_bus"), "p_mw loss_percent loss_mw", "vm_from_pu vm_to_pu"),
 }
-TABLES = {
-    "bus": TableSpec((), "", "vn_kv"),
-    **BRANCH_TABLES,
-    **BUS_ELEMENT_TABLES,
-    "switch": TableSpec(("bus",)),
-}
+TABLES = {"bus": TableSpec((), "", "vn_kv"), **BRANCH_TABLES, **BUS_ELEMENT_TABLES, "switch": TableSpec(("bus",))}
 MODEL_OPTIONS = {"trafo_model": "t", "switch_rx_ratio": 2}  # of `net.user_pf_options`, with their defaults
 SWITCHED_TABLE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 

@@ -73,9 +73,7 @@ def _load(source: str, folder: Path) -> Any:
     if not suffix:
         raise InputError(f"pandapower has no network '{source}'{nearest(source, shipped)}")
     if suffix not in _READERS:
-        pickled = "; a pickle can run code, so save it with pandapower.to_json" * (
-            suffix in (".p", ".pkl", ".pickle")
-        )
+        pickled = "; a pickle can run code, so save it with pandapower.to_json" * (suffix in (".p", ".pkl", ".pickle"))
         raise InputError(f"{source} is neither a network's name nor a {', '.join(_READERS)} file{pickled}")
     require_file(path)
     try:

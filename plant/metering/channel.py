@@ -25,9 +25,7 @@ class Channel:
 
     def carry_event(self, event: BreakerEvent) -> float | None:
         """When the event arrives; None if it is lost."""
-        luck, lateness = generator(
-            self._seed, Purpose.BREAKER_EVENTS, event.switch, round(event.time * 1e6)
-        ).random(2)
+        luck, lateness = generator(self._seed, Purpose.BREAKER_EVENTS, event.switch, round(event.time * 1e6)).random(2)
         return None if luck < self._settings.loss else self._arrival(event.time, lateness)
 
     def _arrival(self, sent: float, lateness: float) -> float:

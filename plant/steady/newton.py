@@ -85,9 +85,7 @@ def _factorise(jacobian: sparse.csc_array) -> _Lu:
 
 
 @kernel
-def _track(
-    admittance: Rows, lu: _Lu, free: np.ndarray, demand: np.ndarray, voltage: np.ndarray, steps: int
-) -> bool:
+def _track(admittance: Rows, lu: _Lu, free: np.ndarray, demand: np.ndarray, voltage: np.ndarray, steps: int) -> bool:
     """Correct `voltage` with a fixed Jacobian until it has converged, or the corrections stop shrinking."""
     work = np.empty(len(free))
     before = np.inf
@@ -98,9 +96,7 @@ def _track(
                 current += admittance.value[p] * voltage[admittance.column[p]]
             size = magnitude(voltage[node])
             mismatch = (
-                voltage[node] * np.conj(current)
-                + demand[node, 0]
-                + size * (demand[node, 1] + size * demand[node, 2])
+                voltage[node] * np.conj(current) + demand[node, 0] + size * (demand[node, 1] + size * demand[node, 2])
             )
             work[lu.row_position[2 * node]] = -mismatch.imag * free[2 * node]
             work[lu.row_position[2 * node + 1]] = -mismatch.real * free[2 * node + 1]

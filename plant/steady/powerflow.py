@@ -44,9 +44,7 @@ class PowerFlow:
         self._admittance = node_admittance(topology, self._currents)
         self._admittance.resize((self._size, self._size))
         ties = incidence(self._size, np.column_stack([self._node[self._inner], self._bus_node[self._inner]]))
-        self._admittance += ties.T @ sparse.csr_array(
-            ties.multiply(1 / injections.impedance[self._inner, None])
-        )
+        self._admittance += ties.T @ sparse.csr_array(ties.multiply(1 / injections.impedance[self._inner, None]))
         self._solvers: dict[bytes, Newton] = {}
 
     def solve(self, schedule: Schedule) -> Solution | None:
@@ -58,9 +56,7 @@ class PowerFlow:
             power.imag[static] = np.clip(power.imag[static], *injections.q_range[static].T)
         limited = np.zeros(len(power), dtype=bool)
         while True:
-            demand = _demand(
-                self._size, self._node, power, injections.current_share, injections.impedance_share
-            )
+            demand = _demand(self._size, self._node, power, injections.current_share, injections.impedance_share)
             voltage = self._solver(limited, power).solve(demand)
             if voltage is None:
                 return None
@@ -93,11 +89,7 @@ class PowerFlow:
         size = np.abs(voltage[node])
         p, q = (
             part(power)
-            * (
-                1
-                + part(injections.current_share) * (size - 1)
-                + part(injections.impedance_share) * (size**2 - 1)
-            )
+            * (1 + part(injections.current_share) * (size - 1) + part(injections.impedance_share) * (size**2 - 1))
             for part in (np.real, np.imag)
         )
         p, q = p * self._live, q * self._live
@@ -113,9 +105,7 @@ class PowerFlow:
             lacking = total - np.bincount(node[self._live], values[self._live], self._size)
             taking = np.flatnonzero(weight)
             values[taking] += (
-                lacking[node[taking]]
-                * weight[taking]
-                / np.bincount(node[taking], weight[taking])[node[taking]]
+                lacking[node[taking]] * weight[taking] / np.bincount(node[taking], weight[taking])[node[taking]]
             )
         return p + 1j * q
 
@@ -127,9 +117,7 @@ class PowerFlow:
     def _couplers(self) -> Laplacian:
         """Closed couplers in a loop share its current as equal impedances would."""
         switches, links = self.network.switches, self.topology.links
-        return Laplacian(
-            len(self.network.buses), np.column_stack([switches.bus[links], switches.other_bus[links]])
-        )
+        return Laplacian(len(self.network.buses), np.column_stack([switches.bus[links], switches.other_bus[links]]))
 
     def _solver(self, limited: np.ndarray, power: np.ndarray) -> Newton:
         key = limited.tobytes()

@@ -38,10 +38,7 @@ class Balanced:
 
         path = np.broadcast_to(grounding, count)[:, None]
         weights = np.hstack(
-            [
-                np.abs(inverse) * CLARKE[2] * (path != Grounding.AT_TO),
-                far_side[2] * (path != Grounding.AT_FROM),
-            ]
+            [np.abs(inverse) * CLARKE[2] * (path != Grounding.AT_TO), far_side[2] * (path != Grounding.AT_FROM)]
         )
         self._grounded = path[:, 0] != Grounding.NOWHERE
         self._zero = circuit.add_elements(nodes[self._grounded], weights[self._grounded])

@@ -36,10 +36,10 @@ class Circuit:
         nodes: ArrayLike,
         weights: ArrayLike = (1.0, -1.0),
         *,
-        resistance: ArrayLike = 0.0,
-        inductance: ArrayLike = 0.0,
-        elastance: ArrayLike = 0.0,
-        emf: ArrayLike = 0.0,
+        resistance: np.ndarray | float = 0.0,
+        inductance: np.ndarray | float = 0.0,
+        elastance: np.ndarray | float = 0.0,
+        emf: np.ndarray | complex = 0.0,
     ) -> np.ndarray:
         """Add one element for each row of `nodes`, and return their numbers."""
         nodes = np.atleast_2d(nodes)
@@ -64,6 +64,4 @@ class Circuit:
         """The weights, as elements × nodes."""
         weight, element, node = (np.concatenate(part) for part in zip(*self._terms, strict=True))
         keep = weight != 0
-        return sparse.csr_array(
-            (weight[keep], (element[keep], node[keep])), shape=(len(self.emf), self.node_count)
-        )
+        return sparse.csr_array((weight[keep], (element[keep], node[keep])), shape=(len(self.emf), self.node_count))

@@ -47,12 +47,7 @@ def closed_contacts(network: Network, closed: np.ndarray) -> np.ndarray:
 class Equipment:
     def __init__(self, start: OperatingPoint, omega: float) -> None:
         network = start.network
-        buses, branches, switches, injections = (
-            network.buses,
-            network.branches,
-            network.switches,
-            network.injections,
-        )
+        buses, branches, switches, injections = (network.buses, network.branches, network.switches, network.injections)
         self.circuit = circuit = Circuit()
         self._vn_kv = buses.vn_kv[network.point_bus]
         # A bus's nodes, then a branch end's terminals behind its breaker: one row for each of these points.
@@ -111,7 +106,7 @@ class Equipment:
         self.injections.drive(point.voltage[point.network.injections.bus], point.current)
 
     def add_fault(self, fault: ShortCircuit) -> np.ndarray:
-        """Join each faulted phase through its resistance and a closed switch to a common point. Returns the switches."""
+        """Join each faulted phase through its resistance and a closed switch to one point. Returns the switches."""
         phases = self.nodes[fault.point, ["abc".index(phase) for phase in fault.phases.removesuffix("g")]]
         behind = self.circuit.add_nodes(len(phases))
         common = GROUND if fault.phases.endswith("g") else self.circuit.add_nodes(1)[0]
@@ -129,9 +124,7 @@ def _injection_impedances(point: OperatingPoint) -> np.ndarray:
     admittance[np.abs(admittance) < _LEAST_MVA] = _LEAST_MVA
     regulates = injections.role >= Role.GENERATOR
     guess = np.abs(admittance) * np.where(regulates, _MACHINE_FAULT_RATIO, _CONVERTER_FAULT_RATIO)
-    source = _SOURCE_ANGLE / np.where(
-        np.isnan(injections.short_circuit_mva), guess, injections.short_circuit_mva
-    )
+    source = _SOURCE_ANGLE / np.where(np.isnan(injections.short_circuit_mva), guess, injections.short_circuit_mva)
     source = np.where(injections.impedance != 0, injections.impedance, source)
     return np.where(~regulates & (admittance.real >= 0), 1 / admittance, source)
 

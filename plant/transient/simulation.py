@@ -89,9 +89,7 @@ class Simulation:
         )
 
         edges = circuit.switch_nodes[circuit.closed]
-        unknown = (
-            components(circuit.node_count, edges) - 1
-        )  # Ground is the first node, so its part is the first.
+        unknown = components(circuit.node_count, edges) - 1  # Ground is the first node, so its part is the first.
         nodes = np.flatnonzero(unknown >= 0)
         merge = sparse.csr_array(
             (np.ones(len(nodes)), (nodes, unknown[nodes])), shape=(len(unknown), unknown.max() + 1)
@@ -111,9 +109,7 @@ class Simulation:
         steps = self.last_step - np.arange(len(self.samples.voltage))
         turn = np.exp(1j * self.omega * (self.start_time + steps * self.step_length))
         for kept, phasor in zip(self.samples, (voltage, current), strict=True):
-            kept[self.rows(steps)] = np.column_stack([turn.real, -turn.imag]) @ np.array(
-                [phasor.real, phasor.imag]
-            )
+            kept[self.rows(steps)] = np.column_stack([turn.real, -turn.imag]) @ np.array([phasor.real, phasor.imag])
         now = current * turn[0]
         self._state = ElementState(
             now.real.copy(),
@@ -132,9 +128,7 @@ class Simulation:
         factor, source = splu(sparse.csc_array(matrix + leak)), self._merged.T @ (admittance * circuit.emf)
         solution = factor.solve(source)
         solution += factor.solve(source - matrix @ solution)  # takes back what the leak has drawn
-        return np.append(solution, 0)[self._nodal.unknown], admittance * (
-            self._merged @ solution - circuit.emf
-        )
+        return np.append(solution, 0)[self._nodal.unknown], admittance * (self._merged @ solution - circuit.emf)
 
     def switch_currents(self, element_currents: np.ndarray) -> np.ndarray:
         """By Kirchhoff's current law. Switches in a loop share as equal resistances would."""
@@ -160,9 +154,7 @@ class Simulation:
         steps = (self.last_step + 1, last_step, self._damped_until)
         clock = (self.omega * self.start_time, self.omega * self.step_length, self._glide)
         companions = self._companions._replace(target_emf=self.circuit.emf)
-        self.last_step = march(
-            self._nodal, companions, self._state, self.samples, rows_of(self._watched), steps, clock
-        )
+        self.last_step = march(self._nodal, companions, self._state, self.samples, rows_of(self._watched), steps, clock)
         before = self.samples.current[(self.last_step - 1) % len(self.samples.current)]
         old, new = self._watched @ before, self._watched @ self._state.current
         crossed = np.flatnonzero(old * new <= 0)
@@ -202,19 +194,9 @@ class Simulation:
         self.operate(switches, closed=False)
         row = self.last_step % len(self.samples.voltage)
         values = (self.samples.voltage[row], state.current, state.capacitor_voltage)
-        step(
-            self._nodal,
-            self._companions,
-            state,
-            self.omega * (time + self.step_length / 2),
-            0.0,
-            0.0,
-            values[0],
-        )
+        step(self._nodal, self._companions, state, self.omega * (time + self.step_length / 2), 0.0, 0.0, values[0])
         halfway = [value.copy() for value in values]
-        step(
-            self._nodal, self._companions, state, self.omega * (time + self.step_length), 0.0, 0.0, values[0]
-        )
+        step(self._nodal, self._companions, state, self.omega * (time + self.step_length), 0.0, 0.0, values[0])
         for value, earlier in zip(values, halfway, strict=True):
             value -= 2 * share * (value - earlier)
         self.samples.current[row] = state.current

@@ -45,8 +45,7 @@ class Window:
             step_length,
             network.frequency_hz,
             kept=self._cycle_steps + 2,
-            start_time=event_time
-            - math.ceil(_LEAD_CYCLES / (network.frequency_hz * step_length) - 1e-9) * step_length,
+            start_time=event_time - math.ceil(_LEAD_CYCLES / (network.frequency_hz * step_length) - 1e-9) * step_length,
             glide_time=_GLIDE_TIME,
         )
         self.simulation.start_steady()
@@ -103,13 +102,9 @@ class Window:
         current[buses : buses + ends] = positive_sequence(
             (self.simulation.incidence.T @ elements)[equipment.nodes[buses:]]
         )
-        current[buses + ends :] = positive_sequence(
-            self.simulation.switch_currents(elements)[equipment.poles[ends:]]
-        )
+        current[buses + ends :] = positive_sequence(self.simulation.switch_currents(elements)[equipment.poles[ends:]])
         voltage = self.bus_voltages()
-        shift = np.angle(injections.voltage[topology.slack]) - np.angle(
-            voltage[injections.bus[topology.slack]]
-        )
+        shift = np.angle(injections.voltage[topology.slack]) - np.angle(voltage[injections.bus[topology.slack]])
         turn = topology.at_buses(np.exp(1j * shift)[topology.island], dead=1)
         return GridState(voltage * turn, current * turn[network.point_bus], topology.dead)
 
@@ -124,11 +119,7 @@ class Window:
     def _prove_steady(self, start: OperatingPoint) -> None:
         error = np.abs(self.bus_voltages() - start.voltage)
         if not np.all(error <= _START_TOLERANCE_PU):
-            worst = [
-                self.network.buses.ids[bus]
-                for bus in np.argsort(-error)
-                if not error[bus] <= _START_TOLERANCE_PU
-            ]
+            worst = [self.network.buses.ids[bus] for bus in np.argsort(-error) if not error[bus] <= _START_TOLERANCE_PU]
             raise UnsteadyStartError(
                 f"the transient circuit starts {error.max():.2g} pu away from the power flow at {listing(worst)}; "
                 'set plant.mode = "steady" to run without waveforms'

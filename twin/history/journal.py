@@ -78,9 +78,7 @@ class JournalledFile(io.RawIOBase):
     def commit(self) -> None:
         old_end = self._committed
         beyond = [
-            (max(at, old_end), data[max(old_end - at, 0) :])
-            for at, data in self._pending
-            if at + len(data) > old_end
+            (max(at, old_end), data[max(old_end - at, 0) :]) for at, data in self._pending if at + len(data) > old_end
         ]
         within = [(at, data[: old_end - at]) for at, data in self._pending if at < old_end]
         _apply(self._file, beyond)

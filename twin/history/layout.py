@@ -56,20 +56,14 @@ LAYOUT = {
     "estimate/closed": Dataset("TS", "i1", "status", "The statuses that the estimator believes"),
     "estimate/reading": Dataset("TM", "f8", _METER_UNIT, "Each reading after calibration"),
     "estimate/value": Dataset("TM", "f8", _METER_UNIT, "The estimate of each quantity whose reading arrived"),
-    "estimate/rejected": Dataset(
-        "TM", "?", "flag", "Whether the reading was left out as bad; false for a missing one"
-    ),
+    "estimate/rejected": Dataset("TM", "?", "flag", "Whether the reading was left out as bad; false for a missing one"),
     "estimate/status": Dataset("T", "i1", "code", "0 solved, 1 partly observable, 2 failed"),
-    "estimate/objective": Dataset(
-        "T", "f8", "1", "The weighted sum of the squared residuals of the readings in use"
-    ),
+    "estimate/objective": Dataset("T", "f8", "1", "The weighted sum of the squared residuals of the readings in use"),
     "estimate/consistent": Dataset("T", "?", "flag", "Whether the objective passes the chi-square test"),
     "estimate/sigma": Dataset(
         "KM", "f8", _METER_UNIT, "The sigmas in use: the nominal ones, then each batch of updates"
     ),
-    "estimate/sigma_time": Dataset(
-        "K", "f8", "s", "The scan at which each batch was learnt; it serves from the next"
-    ),
+    "estimate/sigma_time": Dataset("K", "f8", "s", "The scan at which each batch was learnt; it serves from the next"),
     "events": Dataset("R", _EPISODE, "s", "What happened in the plant: `time`, `kind`, `subject`, `detail`"),
     "labels": Dataset(
         "R",
@@ -77,9 +71,7 @@ LAYOUT = {
         "s",
         "For each event: its `end`, the kind of finding that is its `cause`, and `aliases`, other ids that name it",
     ),
-    "findings": Dataset(
-        "R", _EPISODE, "s", "What the estimator concluded, one row per episode, in the same columns"
-    ),
+    "findings": Dataset("R", _EPISODE, "s", "What the estimator concluded, one row per episode, in the same columns"),
 }
 
 # Under /transients/0, /transients/1, …

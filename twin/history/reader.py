@@ -36,7 +36,4 @@ def open_history(path: Path) -> Iterator[h5py.File]:
 
 def table(file: h5py.File, name: str) -> list[tuple[Any, ...]]:
     """The rows of a table, with text as `str`."""
-    return [
-        tuple(cell.decode() if isinstance(cell, bytes) else cell for cell in row)
-        for row in file[name][:].tolist()
-    ]
+    return [tuple(cell.decode() if isinstance(cell, bytes) else cell for cell in row) for row in file[name][:].tolist()]

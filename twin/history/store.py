@@ -32,13 +32,9 @@ class Store:
 
     def put(self, name: str, spec: Dataset, values: Any) -> None:
         """Write a dataset that never changes."""
-        self._describe(
-            self.file.create_dataset(name, data=np.array(values, dtype=spec.dtype), dtype=spec.dtype), spec
-        )
+        self._describe(self.file.create_dataset(name, data=np.array(values, dtype=spec.dtype), dtype=spec.dtype), spec)
 
-    def begin(
-        self, name: str, spec: Dataset, row_shape: tuple[int, ...] = (), expected_rows: int = 64
-    ) -> None:
+    def begin(self, name: str, spec: Dataset, row_shape: tuple[int, ...] = (), expected_rows: int = 64) -> None:
         """Make an empty dataset that grows along its first axis."""
         row_bytes = np.dtype(spec.dtype).itemsize * max(math.prod(row_shape), 1)
         chunk = (max(min(_CHUNK_BYTES // row_bytes, expected_rows), 1), *(max(size, 1) for size in row_shape))

@@ -46,9 +46,7 @@ class HistoryWriter:
             "network/buses": network.buses.labels,
             "network/switches": network.switches.ids,
             "network/meters": setup.meters.ids,
-            "network/names": [
-                (element, name.replace("\0", "")) for element, name in network.names.items() if name
-            ],
+            "network/names": [(element, name.replace("\0", "")) for element, name in network.names.items() if name],
         }
         sizes = {"B": len(network.buses.labels), "S": len(network.switches), "M": len(setup.meters)}
         try:
@@ -163,9 +161,7 @@ class HistoryWriter:
             self._store.append(f"{group}/va_degree", np.angle(voltage, deg=True))
         for scan, estimate in zip(scans, estimates, strict=True):
             if estimate.findings:
-                self._store.append(
-                    "findings", [(time, kind.value, *rest) for time, kind, *rest in estimate.findings]
-                )
+                self._store.append("findings", [(time, kind.value, *rest) for time, kind, *rest in estimate.findings])
             if estimate.new_sigma is not None:
                 self._add_sigma(scan.time, estimate.new_sigma)
 

@@ -25,22 +25,12 @@ def display(card: Scorecard, console: Console) -> None:
     console.print(Text(_headline(card), style="bold"))
     if card.events:
         events = _table(
-            "time",
-            "what happened",
-            "what the estimator concluded",
-            "after",
-            "worst error",
-            "recovery",
-            "verdict",
+            "time", "what happened", "what the estimator concluded", "after", "worst error", "recovery", "verdict"
         )
         for event in card.events:
             happened = f"{event.kind} {named(event.subject)}".strip()
             found = event.conclusion
-            concluded = (
-                _entry(f"{found.kind} {named(found.subject)}", found.detail)
-                if found
-                else Text(_silence(event))
-            )
+            concluded = _entry(f"{found.kind} {named(found.subject)}", found.detail) if found else Text(_silence(event))
             events.add_row(
                 format_time(event.time),
                 _entry(happened, event.detail),
@@ -67,9 +57,7 @@ def display(card: Scorecard, console: Console) -> None:
     for row in card.accuracy:
         ratio = row.estimate / row.meters if row.meters and row.estimate is not None else None
         unit = f" {row.unit}"
-        accuracy.add_row(
-            row.quantity, _number(row.meters, unit), _number(row.estimate, unit), _number(ratio, digits=2)
-        )
+        accuracy.add_row(row.quantity, _number(row.meters, unit), _number(row.estimate, unit), _number(ratio, digits=2))
     console.print(accuracy)
     console.print(Text(f"History: {card.history}"), soft_wrap=True)
 
@@ -86,9 +74,7 @@ def _headline(card: Scorecard) -> str:
 
 
 def _silence(event: EventScore) -> str:
-    return {"right": "nothing to find", "unseen": "no scan showed it", "plant": ""}.get(
-        event.verdict, "nothing"
-    )
+    return {"right": "nothing to find", "unseen": "no scan showed it", "plant": ""}.get(event.verdict, "nothing")
 
 
 def _table(*titles: str) -> Table:

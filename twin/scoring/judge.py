@@ -39,26 +39,18 @@ class _Event(NamedTuple):
     aliases: str
 
     def is_named_by(self, finding: Finding) -> bool:
-        named = {
-            finding.subject,
-            *(re.findall(r"[\w:#]+", finding.detail) if finding.kind == "ambiguous" else []),
-        }
+        named = {finding.subject, *(re.findall(r"[\w:#]+", finding.detail) if finding.kind == "ambiguous" else [])}
         return not named.isdisjoint([self.subject, *self.aliases.split()])
 
     def may_be_caught_at(self, time: float) -> bool:
         if self.kind == "fault" and self.time <= time <= self.end:
             return True
-        return self.kind in _ELECTRICAL and any(
-            0 <= time - edge <= _TRANSIENT_TIME for edge in (self.time, self.end)
-        )
+        return self.kind in _ELECTRICAL and any(0 <= time - edge <= _TRANSIENT_TIME for edge in (self.time, self.end))
 
 
 def judge(file: h5py.File, path: Path) -> Scorecard:
     scenario = json.loads(file["scenario"][()])
-    events = [
-        _Event(*event, *label)
-        for event, label in zip(table(file, "events"), table(file, "labels"), strict=True)
-    ]
+    events = [_Event(*event, *label) for event, label in zip(table(file, "events"), table(file, "labels"), strict=True)]
     findings = [Finding(*row) for row in table(file, "findings")]
     errors, status = measure_errors(file), file["estimate/status"][:]
     bench = _Bench(file, errors, scenario["scada"]["period"], events[0].time if events else np.inf)
@@ -94,13 +86,7 @@ class _Bench:
         self._errors, self._grace = errors, _GRACE_SCANS * period
         known = np.isfinite(errors.state)
         calm = errors.state[known & (self._time < first_event)]
-        usual = (
-            np.median(calm)
-            if len(calm) >= 5
-            else np.quantile(errors.state[known], 0.25)
-            if known.any()
-            else 0
-        )
+        usual = np.median(calm) if len(calm) >= 5 else np.quantile(errors.state[known], 0.25) if known.any() else 0
         self._good = errors.state <= max(_RECOVERED_RATIO * usual, _LEAST_ERROR_PU)
 
     def accounts_for(self, event: _Event, finding: Finding) -> bool:
@@ -114,19 +100,15 @@ class _Bench:
         )
 
     def score(self, event: _Event, findings: list[Finding], false: list[Finding]) -> EventScore:
-        first, last = np.searchsorted(self._time, np.array([event.time, event.end]) - 1e-9)
+        first, last = np.searchsorted(self._time, np.array([event.time, event.end]) - 1e-9).tolist()
         if event.kind in _PLANT_TROUBLES or first == len(self._time):
             return EventScore(
                 *event[:4], "plant" if event.kind in _PLANT_TROUBLES else "unseen", None, None, None, None
             )
-        related = [
-            finding
-            for finding in findings
-            if event.is_named_by(finding) and self.accounts_for(event, finding)
-        ]
+        related = [finding for finding in findings if event.is_named_by(finding) and self.accounts_for(event, finding)]
         kinds = (event.cause, "ambiguous") if event.cause in ("topology", "bad-data") else (event.cause,)
         conclusion = next((finding for finding in related if finding.kind in kinds), None)
-        concluded = np.searchsorted(self._time, conclusion.time) if conclusion else first
+        concluded = int(np.searchsorted(self._time, conclusion.time)) if conclusion else first
         # A scan at the very time of a waveform's event has not seen it yet.
         worst, recovery = self._recovery(event.time, first, max(concluded, first + 1))
         misled = [
@@ -136,26 +118,16 @@ class _Bench:
         ]
         verdict: Verdict
         if event.cause and not conclusion:
-            seen = (
-                self._errors.misreported[first : last + 1].any()
-                if event.cause == "topology"
-                else last > first
-            )
+            seen = self._errors.misreported[first : last + 1].any() if event.cause == "topology" else last > first
             verdict = "wrong" if misled else "missed" if seen else "unseen"
         else:
-            verdict = (
-                "wrong" if misled and not event.cause else "not recovered" if recovery is None else "right"
-            )
+            verdict = "wrong" if misled and not event.cause else "not recovered" if recovery is None else "right"
         conclusion = conclusion or next(iter(misled + (related if event.cause else [])), None)
-        delay = (
-            float(self._arrival[np.searchsorted(self._time, conclusion.time)] - event.time)
-            if conclusion
-            else None
-        )
+        delay = float(self._arrival[np.searchsorted(self._time, conclusion.time)] - event.time) if conclusion else None
         return EventScore(*event[:4], verdict, conclusion, delay, worst, recovery)
 
     def _recovery(self, time: float, first: int, earliest: int) -> tuple[float | None, float | None]:
-        """The worst error from scan `first` until the estimate has been good since `earliest` or later; and when it became so."""
+        """The worst error from scan `first` until the estimate stays good, at `earliest` or later; and when that is."""
         good, scan = self._good, min(earliest, len(self._good) - 1)
         while scan < len(good) and not good[scan : scan + _RECOVERED_SCANS].all():
             scan += 1
