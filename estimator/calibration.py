@@ -19,6 +19,7 @@ _REPAIRED = 10.0  # log-likelihood ratio of the raw readings over the curve
 _OUTLIER_SIGMAS, _MOST_OUTLIERS = 5.0, 5
 _GAIN_PRIOR = 0.2  # standard deviation about 1
 _LEAST_GAIN = 0.3  # a flatter curve cannot be inverted: the meter is as good as frozen
+_LARGEST_OFFSET_PU = 0.3  # a voltmeter that is further off has lost its voltage
 
 
 class Stage(Enum):
@@ -30,10 +31,11 @@ class Stage(Enum):
 class Curve:
     """A Kalman filter for: reading − x = offset + slope·(x − centre)."""
 
-    def __init__(self, has_gain: bool) -> None:
+    def __init__(self, quantity: Quantity) -> None:
         self.stage = Stage.LEARNING
         self.offset = self.slope = self.centre = 0.0
-        self._has_gain = has_gain
+        self._has_gain = quantity not in (Quantity.V, Quantity.VA)  # A voltage hardly moves.
+        self._largest_offset = _LARGEST_OFFSET_PU if quantity == Quantity.V else math.inf
         self._covariance = (0.0, 0.0, 0.0)  # offset², offset·slope, slope²
         self._level = 0.0
         self._scans = self._outliers = 0
@@ -42,6 +44,10 @@ class Curve:
     @property
     def gain_deviation(self) -> float:
         return math.sqrt(max(self._covariance[2], 0))
+
+    @property
+    def _is_usable(self) -> bool:
+        return abs(1 + self.slope) >= _LEAST_GAIN and abs(self.offset) <= self._largest_offset
 
     def correct(self, reading: float) -> float:
         return self.centre + (reading - self.centre - self.offset) / (1 + self.slope)
@@ -81,7 +87,7 @@ class Curve:
         self.offset += to_offset / total * surprise
         self.slope += to_slope / total * surprise
         self._covariance = (a - to_offset**2 / total, b - to_offset * to_slope / total, c - to_slope**2 / total)
-        if abs(1 + self.slope) < _LEAST_GAIN:
+        if not self._is_usable:
             self.stage = Stage.LEARNING
 
     def relearn(self) -> None:
@@ -90,7 +96,7 @@ class Curve:
 
     def _judge(self, raw_square: float, corrected_square: float) -> None:
         tried = self._scans - _LEARNING_SCANS
-        if self.stage is not Stage.LEARNING or tried <= 0 or abs(1 + self.slope) < _LEAST_GAIN:
+        if self.stage is not Stage.LEARNING or tried <= 0 or not self._is_usable:
             return
         self._earned += min(raw_square, 50) - min(corrected_square, 50)
         self._misfit += min(corrected_square, 50)
@@ -107,7 +113,7 @@ class Curve:
 class Calibrator:
     def __init__(self, quantity: np.ndarray) -> None:
         self.curves: dict[int, Curve] = {}
-        self._has_gain = ~np.isin(quantity, (Quantity.V, Quantity.VA))  # A voltage hardly moves.
+        self._quantity = quantity
 
     @property
     def suspended(self) -> list[int]:
@@ -120,7 +126,7 @@ class Calibrator:
                 reading[meter] = curve.correct(reading[meter])
 
     def suspect(self, meter: int) -> None:
-        self.curves[meter] = Curve(bool(self._has_gain[meter]))
+        self.curves[meter] = Curve(Quantity(self._quantity[meter]))
 
     def withdraw_repaired(self, raw: np.ndarray, fit: Fit) -> list[int]:
         repaired = [

@@ -15,6 +15,7 @@ from gridmodel.network import Network
 
 # An episode of bad data, or of lost sight of a bus, is over after this many scans without it.
 _QUIET_SCANS = 5
+_KNOWN_GAIN = 0.05  # A gain is worth telling once its standard deviation is below this.
 
 
 class Findings:
@@ -81,7 +82,11 @@ class Findings:
     def calibrated(self, meter: int, curve: Curve) -> None:
         if self._begins(Kind.CALIBRATION, meter):
             unit = self._meters.unit(meter)
-            gain = f", gain {1 + curve.slope:.2f} ± {curve.gain_deviation:.2f}" if curve.gain_deviation else ""
+            gain = (
+                f", gain {1 + curve.slope:.2f} ± {curve.gain_deviation:.2f}"
+                if 0 < curve.gain_deviation < _KNOWN_GAIN
+                else ""
+            )
             self._add(
                 Kind.CALIBRATION,
                 meter,

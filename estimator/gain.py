@@ -28,11 +28,11 @@ class Gain:
         self.fixed = np.zeros(0, dtype=np.int64)
         self._updates = 0
 
-    def factorise(self, weight: np.ndarray, fixed: np.ndarray) -> None:
+    def factorise(self, weight: np.ndarray, fixed: np.ndarray, damping: float = 0.0) -> None:
         """`fixed` are the reference angles. Call `assess` before using anything but the factor."""
         least = np.full(len(self.unobservable), _LEAST_INFORMATION)
         least[fixed] = np.inf
-        self.matrix.factorise(weight, least)
+        self.matrix.factorise(weight, least, damping)
         self.weight, self.fixed, self._updates = weight.copy(), fixed, 0
 
     def assess(self) -> None:
@@ -40,13 +40,18 @@ class Gain:
         held = self.matrix.held
         self.rank = int(np.count_nonzero(~held))
         self.unobservable = variance > 1 / _LEAST_INFORMATION
-        held[self.fixed] = False
-        if held.any():
-            # Square roots of distinct numbers do not cancel, so what any null vector moves, this one does.
-            null = self.matrix.null_vector(held * (1 + np.sqrt(np.arange(2, len(held) + 2) * np.e) % 1))
+        if self.rank < len(held) - len(self.fixed):
+            null = self.null_vector()
             self.unobservable |= np.abs(null) > 1e2 * _NULL
             moves = np.abs(self.jacobian @ null) > _NULL * (abs(self.jacobian) @ np.ones(len(null)))
             self.explained[moves & (self.weight == 0)] = np.inf
+
+    def null_vector(self) -> np.ndarray:
+        """A change of state that no row in use sees. It moves all that any such change moves."""
+        held = self.matrix.held
+        held[self.fixed] = False
+        # Square roots of distinct numbers do not cancel.
+        return self.matrix.null_vector(held * (1 + np.sqrt(np.arange(2, len(held) + 2) * np.e) % 1))
 
     def reweigh(self, weight: np.ndarray) -> bool:
         """Take in new weights by rank-one updates. False if that is unsafe or too slow: then factorise anew."""

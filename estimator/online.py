@@ -68,9 +68,11 @@ class OnlineEstimator:
 
         status, voltage = self._voltages(fit)
         reading = offered.reading[: self._meter_count]
-        rejected = ~(fit.problem.used[: self._meter_count] | np.isnan(reading))
+        rejected = np.zeros(len(self._rows), dtype=bool)
+        rejected[[rejection.row for rejection in explanation.rejections]] = True
+        rejected = (rejected | ~offered.used)[: self._meter_count] & ~np.isnan(reading)
         objective, consistent = fit.objective if fit.converged else np.nan, self._tests.is_consistent(fit)
-        fitted = reading - (fit.residual[: self._meter_count] if fit.converged else np.nan)
+        fitted = fit.fitted[: self._meter_count]
         return Estimate(
             status,
             voltage,
@@ -134,7 +136,7 @@ class OnlineEstimator:
     def _remedy(self, offset: Offset) -> None:
         row = offset.row
         if row >= self._meter_count:
-            if all(twin >= self._meter_count for twin in offset.twins):
+            if self._trusted[row] and all(twin >= self._meter_count for twin in offset.twins):
                 self._trusted[self._meter_count :] &= self._rows.bus[self._meter_count :] != self._rows.bus[row]
                 self._findings.released(row)
                 self._evidence.restart()
@@ -146,8 +148,8 @@ class OnlineEstimator:
     def _tune(self, offered: Problem, fit: Fit) -> np.ndarray | None:
         baseline = cache(lambda: fit if fit.problem is offered else fit.model.fit(offered, near=fit))
         changed = self._tuner.learn(fit, self._evidence, baseline)
-        for meter in self._tuner.news():
-            self._findings.noisy(meter, self._tuner.sigma[meter])
+        for meter, sigma in self._tuner.news():
+            self._findings.noisy(meter, sigma)
         if not changed:
             return None
         self._sigma = np.append(self._tuner.sigma, self._rows.sigma[self._meter_count :])

@@ -77,13 +77,12 @@ class Reviser:
         for closed in self._options.alternatives(belief.closed, path):
             revised = belief._replace(closed=closed)
             trial = self._models[revised].fit(fit.problem, near=fit)
-            trials.append((scans * (fit.objective - trial.objective) if trial.converged else -np.inf, revised, trial))
+            trials.append((_evidence(fit, trial, scans), revised, trial))
         top = max((evidence for evidence, _, _ in trials), default=-np.inf)
         if not np.isfinite(top):
             return None
         evidence, revised, trial = next(trial for trial in trials if top - trial[0] < MARGIN)
-        # A status has no free parameter, so it needs no margin over a bad reading, which has one.
-        if evidence <= scans * fit.largest**2 or not self._holds(evidence, fit, trial, path, scans):
+        if not self._holds(evidence, fit, trial, path, scans) or not _beats_bad_reading(evidence, fit, scans):
             return None
         subject, detail = self._options.describe(path, belief.closed, revised.closed)
         detail += f" ({np.sqrt(evidence):.0f} sigma)"
@@ -125,6 +124,21 @@ class Reviser:
             return False
         left = scans * self._signatures.flow_evidence(trial, path)
         return left <= _LEFT_OVER * evidence or not _is_significant(left / scans, trial, scans)
+
+
+def _evidence(fit: Fit, trial: Fit, scans: int) -> float:
+    """The drop of the objective, beyond what the change in its degrees of freedom accounts for."""
+    if not trial.converged:
+        return -np.inf
+    return scans * (fit.objective - trial.objective) + trial.redundancy - fit.redundancy
+
+
+def _beats_bad_reading(evidence: float, fit: Fit, scans: int) -> bool:
+    """An error of s sigmas is one of about s sizes that it could have had, and a status has one: Occam's factor is s."""
+    rival = scans * fit.largest**2
+    if fit.converged and 0.9 < rival / evidence < 1.1:  # too close for the linear estimate
+        rival = _evidence(fit, fit.model.fit(fit.problem.without(fit.worst), near=fit), scans)
+    return bool(evidence > rival - np.log(max(rival, 1)))
 
 
 def _is_significant(drop: float, fit: Fit, scans: int) -> bool:

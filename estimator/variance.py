@@ -50,16 +50,17 @@ class VarianceTuner:
             self._review(baseline)
         return self.sigma is not before
 
-    def news(self) -> list[int]:
-        """The meters that have proved much noisier than was last told, in scans after their sigma rose."""
+    def news(self) -> list[tuple[int, float]]:
+        """The meters that have proved much noisier than was last told, in scans after their sigma rose; and how noisy."""
         if self._scans % _REVIEW_SCANS != _REVIEW_SCANS - 1:
             return []
         count, total = self._sums[:, _COUNT], self._sums[:, _SUM]
         self._told = np.clip(self.sigma, self._nominal, self._told)
-        seen = self.sigma * np.sqrt(np.minimum(total / np.maximum(count, 1), 1))
-        noisy = np.flatnonzero((count >= _REVIEW_SCANS) & (seen > _WORTH_TELLING * self._told))
-        self._told[noisy] = 2 * self.sigma[noisy]
-        return noisy.tolist()
+        seen = self.sigma * np.sqrt(total / np.maximum(count, 1))
+        proven = np.minimum(seen, self.sigma) > _WORTH_TELLING * self._told
+        noisy = np.flatnonzero((count >= _REVIEW_SCANS) & proven)
+        self._told[noisy] = 2 * np.maximum(seen, self.sigma)[noisy]
+        return list(zip(noisy.tolist(), seen[noisy].tolist(), strict=True))
 
     def _follow_alarms(self, fit: Fit, evidence: Evidence) -> None:
         sums = self._sums

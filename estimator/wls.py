@@ -1,12 +1,14 @@
 """Tracking weighted least squares with equality constraints, on one bus-branch model."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from estimator.equations import build_equations, iterate, linearise, residuals
 from estimator.gain import Gain
+from estimator.observability import Structure
 from estimator.rows import RowTable
 from gridmodel.admittance import linear_angles
 from gridmodel.compiled import kernel
@@ -15,7 +17,9 @@ from gridmodel.quantities import Quantity
 from gridmodel.topology import Topology
 
 _TRACKING_STEPS, _SLOW_STEPS = 10, 6
-_FACTORISATIONS = 25
+_FACTORISATIONS = 15
+_DAMPED_STEPS, _FIRST_DAMPING = 80, 1e5
+_LEAST_DROP = 1e-3  # A damped step that lowers the objective by less has moved the state by 0.03 sigma.
 # A meter whose residual keeps less than this share of its variance is critical: its error cannot be seen.
 _CRITICAL = 1e-4
 
@@ -50,6 +54,12 @@ class Fit(NamedTuple):
     unobservable: np.ndarray  # per unknown
 
     @property
+    def fitted(self) -> np.ndarray:
+        """h(x̂) of each row that has a reading, with NaN where the estimate does not determine it."""
+        determined = (self.problem.used | (self.spread < np.inf)) & self.converged
+        return np.where(determined, self.problem.reading - self.residual, np.nan)
+
+    @property
     def voltage(self) -> np.ndarray:
         """Per bus, with NaN for one that is dead or unobservable."""
         known = np.where(self.unobservable.view(np.uint16) == 0, self.state, np.nan)
@@ -71,7 +81,10 @@ class Model:
         self._every_reference = 2 * self._slack_node + 1
 
     def fit(self, problem: Problem, near: Fit | None = None) -> Fit:
-        """Start from the fit `near`, which may belong to another model, and else from afar."""
+        """Start from the fit `near`, which may belong to another model, and else from afar.
+
+        If that fails, leave out the rows outside the observable islands; if there are none, damp the steps.
+        """
         weight = problem.used / problem.sigma**2
         fixed = self._references(problem.used)
         first = None
@@ -81,12 +94,25 @@ class Model:
             if self._converge(problem.reading, weight, fixed, state, multiplier):
                 residual = residuals(self._equations, state, problem.reading)
                 return self._tested(problem, True, state, residual, multiplier)
+        relevant = self._structure.relevant(problem.used, fixed)
+        if relevant is not problem.used:
+            return self.fit(problem._replace(used=relevant), near)
         assert first is not None
-        self._factorise(first, weight, fixed)
+        descended = self._descend(problem.reading, weight, fixed, first)
+        state = first if descended is None else descended
+        self._factorise(state, weight, fixed)
         self.gain.assess()
-        residual = residuals(self._equations, first, problem.reading)
-        linear = np.where(np.isnan(residual), np.nan, self.gain.project(np.nan_to_num(residual)))
-        return self._tested(problem, False, first, linear, -(weight * linear)[self.rows.meter_count :])
+        self._stale = True
+        residual = residuals(self._equations, state, problem.reading)
+        if descended is None:
+            residual = np.where(np.isnan(residual), np.nan, self.gain.project(np.nan_to_num(residual)))
+        return self._tested(
+            problem,
+            descended is not None,
+            state,
+            residual,
+            -(weight * np.nan_to_num(residual))[self.rows.meter_count :],
+        )
 
     def gain_of(self, fit: Fit) -> Gain:
         """The gain matrix with the weights of one of this model's fits."""
@@ -95,6 +121,10 @@ class Model:
             self._factorise(fit.state, weight, self._references(fit.problem.used))
             self.gain.assess()
         return self.gain
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.network, self.topology, self.rows)
 
     def _converge(
         self, reading: np.ndarray, weight: np.ndarray, fixed: np.ndarray, state: np.ndarray, multiplier: np.ndarray
@@ -115,9 +145,31 @@ class Model:
         self._stale = True
         return False
 
-    def _factorise(self, state: np.ndarray, weight: np.ndarray, fixed: np.ndarray) -> None:
+    def _descend(
+        self, reading: np.ndarray, weight: np.ndarray, fixed: np.ndarray, state: np.ndarray
+    ) -> np.ndarray | None:
+        """Levenberg and Marquardt's method, for an optimum at which the gain matrix is nearly singular."""
+
+        def objective(at: np.ndarray) -> float:
+            return float(np.nansum(weight * residuals(self._equations, at, reading) ** 2))
+
+        damping, level = _FIRST_DAMPING, objective(state)
+        for _ in range(_DAMPED_STEPS):
+            self._factorise(state, weight, fixed, damping)
+            trial, multiplier = state.copy(), np.zeros(len(weight) - self.rows.meter_count)
+            # The second step leads back into a valley that curves away from the first.
+            iterate(
+                self._equations, self._jacobian, self.gain.matrix.factor, reading, weight, trial, multiplier, 0.0, 2
+            )
+            drop = level - objective(trial)
+            if 0 < drop < _LEAST_DROP:
+                return trial
+            state, level, damping = (trial, level - drop, damping / 3) if drop > 0 else (state, level, damping * 4)
+        return None
+
+    def _factorise(self, state: np.ndarray, weight: np.ndarray, fixed: np.ndarray, damping: float = 0.0) -> None:
         linearise(self._equations, state, self._jacobian)
-        self.gain.factorise(weight, fixed)
+        self.gain.factorise(weight, fixed, damping)
         self._stale = False
 
     def _references(self, used: np.ndarray) -> np.ndarray:

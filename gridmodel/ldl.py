@@ -56,9 +56,10 @@ class NormalMatrix:
         by_rows = sparse.csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), shape=lower.shape)
         self._entries_by_row = rows_of(by_rows)
 
-    def factorise(self, weight: np.ndarray, least_pivot: np.ndarray) -> None:
-        """Hold each unknown whose pivot is not above its `least_pivot`."""
+    def factorise(self, weight: np.ndarray, least_pivot: np.ndarray, damping: float = 0.0) -> None:
+        """Hold each unknown whose pivot is not above its `least_pivot`. `damping` is added to the diagonal."""
         entries = _assemble(self.rows, weight, self._slots, len(self.position) + len(self.factor.lower))
+        entries[: len(self.position)] += damping
         _eliminate(self.factor, self._entries_by_row, entries, least_pivot)
 
     @property

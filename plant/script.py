@@ -85,7 +85,7 @@ def _switching(event: events.Switching, catalogue: Catalogue) -> Cue:
         return plant.grid.operate(switches, event.kind == "close")
 
     buses = [int(bus) for bus in (*table.bus[switches], *table.other_bus[switches]) if bus >= 0]
-    description = f"{event.kind}s" + ("" if event.reported else ", unreported")
+    description = f"{event.kind}s, and telemetry {'reports' if event.reported else 'misses'} it"
     return Cue(
         event, catalogue.id(event.element), description, act, "" if event.reported else "topology", switches, buses
     )

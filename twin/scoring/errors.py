@@ -8,6 +8,7 @@ import numpy as np
 from twin.scoring.scorecard import Accuracy
 
 _BLOCK_VALUES = 1 << 20
+_FAULT_TAIL = 0.05  # seconds for the last current zero, and for the cycle that a scan measures
 _QUANTITIES = {
     "v": ("voltage", "pu"),
     "va": ("angle", "degree"),
@@ -23,8 +24,12 @@ class Errors(NamedTuple):
     accuracy: list[Accuracy]
 
 
-def measure_errors(file: h5py.File) -> Errors:
-    scans = len(file["time"])
+def measure_errors(file: h5py.File, faults: list[tuple[float, float]]) -> Errors:
+    """The accuracy leaves out the scans within these spans of time: no model of the network holds in a fault."""
+    time = file["time"][:]
+    scans, sound = len(time), np.ones(len(time), dtype=bool)
+    for start, end in faults:
+        sound[np.searchsorted(time, start) : np.searchsorted(time, end + _FAULT_TAIL)] = False
     quantity = np.array([meter.partition(":")[0] for meter in file["network/meters"].asstr()[:]])
     state, misreported = np.empty(scans), np.empty(scans, dtype=bool)
     squares, counts = np.zeros((2, 2, len(quantity)))
@@ -35,7 +40,7 @@ def measure_errors(file: h5py.File) -> Errors:
         misreported[rows] = (file["scada/closed"][rows] == 1 - file["truth/closed"][rows]).any(axis=1)
         truth = file["truth/value"][rows]
         for source, name in enumerate(("scada/value", "estimate/value")):
-            error = file[name][rows] - truth
+            error = (file[name][rows] - truth)[sound[rows]]
             error[:, quantity == "va"] = (error[:, quantity == "va"] + 180) % 360 - 180
             squares[source] += np.nansum(error**2, axis=0)
             counts[source] += np.isfinite(error).sum(axis=0)

@@ -27,6 +27,7 @@ _ALSO_TRUE = {
 _GRACE_SCANS = 100  # Evidence that was gathered during an event may lead to its finding afterwards.
 # The estimate has recovered once its error stays within so many times its usual size for so many scans.
 _RECOVERED_RATIO, _RECOVERED_SCANS, _LEAST_ERROR_PU = 4.0, 3, 1e-4
+_LEAST_POWER_MVA = 1e-5
 
 
 class _Event(NamedTuple):
@@ -52,7 +53,8 @@ def judge(file: h5py.File, path: Path) -> Scorecard:
     scenario = json.loads(file["scenario"][()])
     events = [_Event(*event, *label) for event, label in zip(table(file, "events"), table(file, "labels"), strict=True)]
     findings = [Finding(*row) for row in table(file, "findings")]
-    errors, status = measure_errors(file), file["estimate/status"][:]
+    faults = [(event.time, min(event.end, event.time + _TRANSIENT_TIME)) for event in events if event.kind == "fault"]
+    errors, status = measure_errors(file, faults), file["estimate/status"][:]
     bench = _Bench(file, errors, scenario["scada"]["period"], events[0].time if events else np.inf)
 
     def is_true(finding: Finding) -> bool:
@@ -60,6 +62,8 @@ def judge(file: h5py.File, path: Path) -> Scorecard:
             return True
         if finding.kind in ("variance", *_PASSING) and scenario["scada"]["noise"] > 1:
             return True
+        if finding.kind == "parameter" and finding.subject.startswith("bus:"):  # a zero injection that was released
+            return _draws_power(file, finding)
         return any(bench.accounts_for(event, finding) for event in events)
 
     false = [finding for finding in findings if not is_true(finding)]
@@ -78,6 +82,12 @@ def judge(file: h5py.File, path: Path) -> Scorecard:
         accuracy=errors.accuracy,
         names={element: name for element, name in table(file, "network/names") if element in subjects},
     )
+
+
+def _draws_power(file: h5py.File, finding: Finding) -> bool:
+    at_bus = np.isin(file["network/meters"].asstr()[:], [f"p:{finding.subject}", f"q:{finding.subject}"])
+    truth = file["truth/value"][np.searchsorted(file["time"][:], finding.time)]
+    return bool(np.any(np.abs(truth[at_bus]) > _LEAST_POWER_MVA))
 
 
 class _Bench:
