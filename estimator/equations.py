@@ -17,7 +17,7 @@ from gridmodel.network import Network
 from gridmodel.quantities import Quantity, gradient, measure, moved
 from gridmodel.topology import Topology
 
-_LONGEST_STEP = 0.5
+_LONGEST_STEP, _NEAR = 0.5, 1e-4
 # A link's current is counted in this many typical sigmas, which makes it about as large as a voltage in pu.
 _LINK_UNIT = 1e3
 
@@ -179,19 +179,22 @@ def iterate(
         size = 0.0
         for value in step:
             size = max(size, abs(value)) if np.isfinite(value) else np.inf
-        if not size < max(0.7 * before, tolerance):
+        # The first step knows no multipliers, so near the optimum the second may have to take it back.
+        if not size < max(0.7 * before, _NEAR if taken == 2 else tolerance):
             return 0
-        share = min(1.0, _LONGEST_STEP / size)
+        share, met = min(1.0, _LONGEST_STEP / size), True
         for row in range(meters, len(reading)):
-            left = violation[row - meters]
+            left, slope = violation[row - meters], 0.0
             for p in range(jacobian.start[row], jacobian.start[row + 1]):
                 left += jacobian.value[p] * step[jacobian.column[p]]
+                slope = max(slope, abs(jacobian.value[p]))
             multiplier[row - meters] += share * weight[row] * left
+            met &= weight[row] == 0 or abs(left) <= tolerance * slope
         for k in range(nodes, len(state)):
             state[k] += share * pull[k] * _frame(equations, state, k)
         for k in range(nodes):
             state[k] = moved(state[k], share * pull[k].real, share * pull[k].imag)
-        if size < tolerance:
+        if size < tolerance and met:
             return taken
         if share < 1:
             return 0

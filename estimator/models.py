@@ -16,6 +16,7 @@ class Belief(NamedTuple):
     """What the estimator takes the network to be."""
 
     closed: np.ndarray  # per switch
+    reported: np.ndarray  # what telemetry last said instead
     reactance: tuple[tuple[int, float], ...] = ()  # (branch, factor on the data's value)
 
 

@@ -18,7 +18,7 @@ from estimator.revisions import Reviser, Revision
 from estimator.rows import row_table, zero_injection_buses
 from estimator.settings import EstimatorSettings
 from estimator.signatures import Signatures
-from estimator.topology import StatusOptions
+from estimator.topology import DEAD_VOLTAGE_PU, StatusOptions
 from estimator.variance import VarianceTuner
 from estimator.wls import Fit, Problem
 from gridmodel.meters import Meters
@@ -66,7 +66,7 @@ class OnlineEstimator:
                 new_sigma = self._learn(scan, belief, offered, fit)
         self._last = fit if fit.converged else self._last
 
-        status, voltage = self._voltages(fit)
+        status, voltage = self._voltages(fit, lasting=not (passing or explanation.revisions))
         reading = offered.reading[: self._meter_count]
         rejected = np.zeros(len(self._rows), dtype=bool)
         rejected[[rejection.row for rejection in explanation.rejections]] = True
@@ -99,9 +99,11 @@ class OnlineEstimator:
         return offered, explain(belief, fit, self._tests, self._reviser)
 
     def _is_troubled(self, explanation: Explanation) -> bool:
-        """A few bad readings are everyday life. Many new ones at once, or a misfit that remains, are not."""
+        """A few bad readings are everyday life. Many new ones, a misfit that remains, or a collapse are not."""
         new = sum(self._findings.is_new_outlier(rejection.row) for rejection in explanation.rejections)
-        return new > 5 + self._meter_count // 100 or not self._tests.is_consistent(explanation.fit)
+        fit = explanation.fit
+        collapsed = np.abs(fit.state[: fit.model.topology.node_count]).min() < DEAD_VOLTAGE_PU
+        return new > 5 + self._meter_count // 100 or collapsed or not self._tests.is_consistent(fit)
 
     def _withdraw_curves(self, scan: Scan, fit: Fit) -> bool:
         repaired = self._calibrator.withdraw_repaired(scan.values, fit)
@@ -155,14 +157,15 @@ class OnlineEstimator:
         self._sigma = np.append(self._tuner.sigma, self._rows.sigma[self._meter_count :])
         return self._tuner.sigma
 
-    def _voltages(self, fit: Fit) -> tuple[Status, np.ndarray]:
+    def _voltages(self, fit: Fit, lasting: bool) -> tuple[Status, np.ndarray]:
         if not fit.converged:
             return Status.FAILED, np.full(self._bus_count, np.nan + 0j)
         voltage = fit.voltage[: self._bus_count]
         if not fit.unobservable.any():
             return Status.SOLVED, voltage
         unseen = np.isnan(voltage) & ~fit.model.topology.dead[: self._bus_count]
-        self._findings.unobservable(unseen)
+        if lasting:
+            self._findings.unobservable(unseen)
         if np.isnan(voltage).all():
             return Status.FAILED, voltage
         return Status.PARTLY_OBSERVABLE if unseen.any() else Status.SOLVED, voltage

@@ -57,8 +57,9 @@ class Reviser:
         least = 0.7 * max([fit.largest**2, *evidence.values()])
         leaders = [path for path in evidence if evidence[path] > least and _is_significant(evidence[path], fit, scans)]
         leaders = sorted(leaders, key=evidence.__getitem__, reverse=True)[:_MOST_TRIALS]
-        if _is_significant(fit.objective - fit.largest**2 - fit.redundancy / scans, fit, scans):
-            leaders += self._options.closed_couplers(fit, suspects)
+        if _is_significant(max(fit.objective - fit.redundancy / scans, fit.largest**2), fit, scans):
+            buses = np.append(fit.model.rows.bus[fit.worst], self._signatures.ends[suspects])
+            leaders += self._options.corrected(belief) + self._options.closed_couplers(fit, buses)
         paths = dict.fromkeys(leaders + self._options.between_live_and_dead(fit, self._signatures.ends))
         trials = [trial for path in paths if (trial := self._try_statuses(belief, fit, path, scans))]
         if not trials:
@@ -134,7 +135,7 @@ def _evidence(fit: Fit, trial: Fit, scans: int) -> float:
 
 
 def _beats_bad_reading(evidence: float, fit: Fit, scans: int) -> bool:
-    """An error of s sigmas is one of about s sizes that it could have had, and a status has one: Occam's factor is s."""
+    """An error of s sigmas could have had about s other sizes, and a status has one: Occam's factor is s."""
     rival = scans * fit.largest**2
     if fit.converged and 0.9 < rival / evidence < 1.1:  # too close for the linear estimate
         rival = _evidence(fit, fit.model.fit(fit.problem.without(fit.worst), near=fit), scans)

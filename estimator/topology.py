@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from estimator.models import Belief
 from estimator.wls import Fit
 from gridmodel.network import Network
 from gridmodel.quantities import Quantity
 
-_DEAD_VOLTAGE_PU = 0.3
+DEAD_VOLTAGE_PU = 0.3
 _ALIVE_SIGMAS = 5.0
-_MOST_PATHS = 6
+_MOST_PATHS, _MOST_COUPLERS = 6, 8
 
 
 class StatusOptions:
@@ -23,6 +24,7 @@ class StatusOptions:
             self._at_end[end].append(switch)
         for path, coupler in enumerate(switches.couplers, start=len(network.branches)):
             self._at_end[2 * path] = [coupler]
+        self._path_of = {switch: end // 2 for end, found in self._at_end.items() if end >= 0 for switch in found}
 
     def alternatives(self, closed: np.ndarray, path: int) -> Iterator[np.ndarray]:
         """The statuses with this path wholly in, wholly out, or open at one end only."""
@@ -48,17 +50,23 @@ class StatusOptions:
         parts = [f"{ids[switch]} {'closed' if after[switch] else 'open'}" for switch in changed]
         return subject, f"against the reported status, the readings fit {' and '.join(parts)}"
 
-    def closed_couplers(self, fit: Fit, paths: list[int]) -> list[int]:
-        """Any flow fits a closed coupler, so it has no signature and must simply be tried."""
-        first, couplers = len(self._network.branches), self._network.switches.couplers
-        return [path for path in paths if path >= first and fit.model.topology.closed[couplers[path - first]]]
+    def corrected(self, belief: Belief) -> list[int]:
+        """A correction may be outdated wherever in its loop the residuals are largest, so it is always a suspect."""
+        return [self._path_of[switch] for switch in np.flatnonzero(belief.closed != belief.reported).tolist()]
+
+    def closed_couplers(self, fit: Fit, suspect_buses: np.ndarray) -> list[int]:
+        """Those in the nodes of these buses, in their order. Any flow fits one, so it must simply be tried."""
+        topology = fit.model.topology
+        node = topology.node[self._network.switches.bus[topology.links]]
+        nodes = dict.fromkeys(topology.node[suspect_buses].tolist())
+        return [self._path_of[link] for at in nodes for link in topology.links[node == at].tolist()][:_MOST_COUPLERS]
 
     def between_live_and_dead(self, fit: Fit, ends: np.ndarray) -> list[int]:
         """The paths into a part that reads dead and is believed live, or the other way round."""
         rows, dead, (reading, sigma, used) = fit.model.rows, fit.model.topology.dead, fit.problem
         is_voltage = used & (rows.quantity == Quantity.V)
         reads_dead, reads_live = np.zeros((2, len(dead)), dtype=bool)
-        reads_dead[rows.bus[is_voltage & (reading < _DEAD_VOLTAGE_PU)]] = True
+        reads_dead[rows.bus[is_voltage & (reading < DEAD_VOLTAGE_PU)]] = True
         reads_live[rows.bus[used & (np.abs(reading) > _ALIVE_SIGMAS * sigma)]] = True
         lost = (reads_dead & ~dead)[ends] & ~(reads_dead | dead)[ends[:, ::-1]]
         found = (dead & ~reads_dead)[ends] & ~dead[ends[:, ::-1]] & np.any(reads_live & dead)

@@ -26,7 +26,7 @@ _MEMORY = 4096
 _IDENTIFIABLE = 0.03
 # With more alarms than this at once, no single neighbour can be the cause.
 _WIDESPREAD = 40
-_WORTH_TELLING = 1.5
+_WORTH_TELLING, _BACK_TO_NORMAL = 1.5, 1.2
 
 _LAST, _LAST_VARIANCE, _CUSUM, _RUN_COUNT, _RUN_SUM, _COUNT, _SUM = range(7)
 
@@ -51,11 +51,11 @@ class VarianceTuner:
         return self.sigma is not before
 
     def news(self) -> list[tuple[int, float]]:
-        """The meters that have proved much noisier than was last told, in scans after their sigma rose; and how noisy."""
+        """The meters that have proved much noisier than last told, in scans after their sigma rose; and how noisy."""
         if self._scans % _REVIEW_SCANS != _REVIEW_SCANS - 1:
             return []
         count, total = self._sums[:, _COUNT], self._sums[:, _SUM]
-        self._told = np.clip(self.sigma, self._nominal, self._told)
+        self._told = np.where(self.sigma < _BACK_TO_NORMAL * self._nominal, self._nominal, self._told)
         seen = self.sigma * np.sqrt(total / np.maximum(count, 1))
         proven = np.minimum(seen, self.sigma) > _WORTH_TELLING * self._told
         noisy = np.flatnonzero((count >= _REVIEW_SCANS) & proven)

@@ -62,9 +62,8 @@ class Grid:
     def state(self) -> GridState | None:
         """None if the power flow has no solution."""
         if self._window:
-            # In `transient` mode nothing hands back, so the waveforms would only repeat the last solution.
-            lost = self._settings.mode == "transient" and self._unsolved
-            return None if lost else self._window.measure(self._flow.topology)
+            # With no power flow to steer the sources by, the waveforms would only repeat the last solution.
+            return None if self._unsolved else self._window.measure(self._flow.topology)
         if any(map(self._is_fed, self._faults)):
             window = self._new_window()
             return window.measure(self._flow.topology) if window else None

@@ -1,0 +1,19 @@
+import itertools
+
+import pytest
+
+import twin
+from support import History, network
+
+
+@pytest.fixture
+def play(tmp_path):
+    """Runs a network with these events. A keyword is a scenario key with `__` for the dot."""
+    numbers = itertools.count()
+
+    def run(net="case14", events=(), settings=(), **keys):
+        overrides = dict(settings) | {key.replace("__", "."): value for key, value in keys.items()}
+        scenario = {"network": {"source": network(net) if isinstance(net, str) else net}, "events": list(events)}
+        return History(twin.run(scenario, tmp_path / f"{next(numbers)}.h5", set=overrides))
+
+    return run

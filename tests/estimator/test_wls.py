@@ -1,0 +1,103 @@
+"""The solver against pandapower's estimator, and its residual statistics against dense formulas."""
+
+import numpy as np
+import pandapower as pp
+import pytest
+from numpy.testing import assert_allclose
+from pandapower.estimation import estimate
+
+from estimator.models import Belief, Models
+from estimator.rows import row_table, zero_injection_buses
+from estimator.wls import Problem
+from gridmodel.catalogue import Catalogue
+from gridmodel.importers import import_network
+from gridmodel.meters import define_meters
+from gridmodel.placement import Accuracy, full_metering
+from support import STILL, event, everything, network, phasors, runpp
+
+PLAIN = {"estimator.tuning": False, "estimator.calibration": False}
+
+
+@pytest.mark.parametrize("name", ["case14", "case118", "case1354pegase", "example_multivoltage", "mv_oberrhein", "all"])
+def test_exact_readings_return_the_power_flow(play, name):
+    net = everything() if name == "all" else network(name)
+    run = play(net, settings=STILL, duration=4)
+    assert_allclose(run.voltage("estimate")[0], runpp(net), rtol=0, atol=1e-7)
+    assert run["estimate/status"].tolist() == [0]
+    assert not run.findings
+
+
+@pytest.mark.parametrize("name", ["case9", "case39"])
+def test_a_tracked_noisy_scan_equals_pandapowers_estimate(play, name):
+    run = play(name, settings=PLAIN, duration="6 h", scada__period=60, estimator__zero_injections="none")
+    net = network(name)
+    for meter, value, sigma in zip(run.meters, run["scada/value"][-1], run["estimate/sigma"][0], strict=True):
+        quantity, table, label, *side = meter.split(":")
+        pp.create_measurement(net, quantity, table, value, sigma, int(label), *side)
+    assert estimate(net, tolerance=1e-10, zero_injection=None)["success"]
+    assert_allclose(run.voltage("estimate")[-1], phasors(net.res_bus_est), rtol=0, atol=1e-6)
+
+
+def test_zero_injections_are_met_exactly(play):
+    held, free = (play("case_ieee30", duration=40, estimator__zero_injections=choice) for choice in ("auto", "none"))
+    for meter in ("p:bus:5", "q:bus:5", "p:bus:27"):
+        assert np.abs(held.meter("estimate/value", meter)).max() < 1e-5
+        assert np.abs(free.meter("estimate/value", meter)).max() > 0.1
+
+
+def test_the_objective_is_chi_square(play):
+    run = play("case_ieee30", settings=PLAIN, duration="4 h")
+    freedom = len(run.meters) + 2 * 6 - (2 * 30 - 1)
+    assert run["estimate/objective"].mean() == pytest.approx(freedom, rel=0.01)
+    assert run["estimate/objective"].var() == pytest.approx(2 * freedom, rel=0.1)
+
+
+@pytest.fixture
+def noisy_scan(play):
+    grid = import_network("case14").network
+    meters = define_meters(Catalogue(grid), full_metering(grid, Accuracy()))
+    rows = row_table(grid, meters, zero_injection_buses(grid, "auto"))
+    reading = np.append(play(duration=4)["scada/value"][0], [0, 0])
+
+    def new_model():
+        return Models(grid, rows, 1e-11)[Belief(grid.switches.closed, grid.switches.closed)]
+
+    return new_model, Problem(reading, rows.sigma, np.ones(len(rows), dtype=bool))
+
+
+def test_a_squared_normalised_residual_is_the_drop_of_the_objective_without_that_row(noisy_scan):
+    new_model, problem = noisy_scan
+    model = new_model()
+    model.gain_of(whole := model.fit(problem))
+    drops = [whole.objective - new_model().fit(problem.without(row)).objective for row in range(len(problem.used))]
+    assert_allclose(whole.normalised**2, drops, rtol=0.03, atol=2e-3)
+
+
+def test_a_model_updated_in_place_equals_a_fresh_one(noisy_scan):
+    new_model, problem = noisy_scan
+    rng, model = np.random.default_rng(5), new_model()
+    fit = model.fit(problem)
+    for _ in range(30):
+        sigma = problem.sigma.copy()
+        sigma[rng.integers(80)] *= 3
+        changed = problem._replace(sigma=sigma).without(rng.integers(80, size=2))
+        fit, fresh = model.fit(changed, near=fit), new_model().fit(changed)
+        assert_allclose(fit.voltage, fresh.voltage, rtol=0, atol=1e-9)
+        assert_allclose(fit.normalised, fresh.normalised, rtol=0.03, atol=0.01)
+
+
+def test_a_bus_that_nothing_observes_is_named_and_the_rest_is_solved(play):
+    lost = [event("outage", 8, element=element, duration=8) for element in ("bus:7", "bus:6")]
+    run = play(events=lost, settings=STILL, duration=24, estimator__zero_injections="none")
+    assert run["estimate/status"].tolist() == [0, 0, 1, 1, 0, 0]
+    assert run.found == [("unobservable", "bus:7")]
+    expected = run.voltage("truth")[2]
+    expected[7] = np.nan
+    assert_allclose(run.voltage("estimate")[2], expected, rtol=0, atol=1e-7)
+
+
+def test_what_is_solved_under_heavy_loss_is_right(play):
+    run = play("case118", duration=400, scada__loss=0.5)
+    assert (run["estimate/status"] == 1).mean() > 0.5
+    assert (run["estimate/status"] == 2).mean() < 0.05
+    assert np.nanquantile(np.abs(run.voltage("estimate") - run.voltage("truth")), 0.99) < 0.03

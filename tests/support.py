@@ -1,0 +1,143 @@
+"""Networks and helpers that tests of several packages share."""
+
+import copy
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pytest
+
+from gridmodel.importers import import_network
+from twin.history.reader import table
+
+ROOT = Path(__file__).parents[1]
+STILL = {"loads.profile": "flat", "loads.variation": 0, "scada.noise": 0}
+
+
+@cache
+def _built(name):
+    return import_network(name)._net
+
+
+def network(name):
+    return copy.deepcopy(_built(name))
+
+
+def outside_file(relative):
+    path = ROOT.parent / "shared" / "data" / relative
+    if not path.exists():
+        pytest.skip(f"the outside file {relative} is not on this machine")
+    return path
+
+
+def event(kind, at=120, **keys):
+    return {"kind": kind, "at": at, **keys}
+
+
+def command(*arguments, cwd, **options):
+    return subprocess.run(
+        [sys.executable, "-m", "twin", *map(str, arguments)], cwd=cwd, capture_output=True, text=True, **options
+    )
+
+
+def phasors(frame):
+    """pandapower's bus results as complex voltages."""
+    return frame.vm_pu.to_numpy() * np.exp(1j * np.radians(frame.va_degree.to_numpy()))
+
+
+def runpp(net, **options):
+    pp.runpp(net, **{"calculate_voltage_angles": True, "init": "dc", "tolerance_mva": 1e-9, "numba": False} | options)
+    return phasors(net.res_bus)
+
+
+class History:
+    """A finished run, read with h5py alone."""
+
+    def __init__(self, card):
+        self.card, self.path = card, card.history
+        self.meters, self.switches = (
+            [text.decode() for text in self[f"network/{name}"]] for name in ("meters", "switches")
+        )
+        with h5py.File(self.path) as file:
+            self.events, self.findings = table(file, "events"), table(file, "findings")
+            self.windows = [dict(group.attrs) for group in file["transients"].values()]
+
+    def __getitem__(self, name):
+        with h5py.File(self.path) as file:
+            return file[name][()]
+
+    def voltage(self, group):
+        return self[f"{group}/vm_pu"] * np.exp(1j * np.radians(self[f"{group}/va_degree"]))
+
+    def meter(self, name, meter):
+        return self[name][:, self.meters.index(meter)]
+
+    def closed(self, group, switch):
+        return self[f"{group}/closed"][:, self.switches.index(switch)]
+
+    @property
+    def found(self):
+        return [(kind, subject) for _, kind, subject, _ in self.findings]
+
+
+def two_buses(r=1.0, x=10.0, c_nf=0.0, p_mw=20.0, q_mvar=8.0, **line):
+    """A 110 kV grid of 2000 MVA, a line and a load."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110.0)
+    pp.create_ext_grid(net, 0, s_sc_max_mva=2000.0)
+    pp.create_line_from_parameters(net, 0, 1, 1.0, r, x, c_nf, 1.0, **line)
+    pp.create_load(net, 1, p_mw, q_mvar)
+    return net
+
+
+def everything(sn_mva=10.0):
+    """Every supported element, odd labels, two live islands and a dead one."""
+    net = pp.create_empty_network(sn_mva=sn_mva)
+    levels = {7: 110, 3: 110, 120: 110, 45: 110, 46: 110, 20: 20, 21: 20, 22: 20, 23: 20, 9: 10, 60: 20, 61: 20, 70: 20}
+    for label, vn_kv in levels.items():
+        pp.create_bus(net, vn_kv, index=label, name=f"Bus {label}")
+    pp.create_bus(net, 110, index=99, in_service=False)
+    pp.create_ext_grid(net, 7, 1.02, 12.0)
+    overhead, cable = "149-AL1/24-ST1A 110.0", "NA2XS2Y 1x240 RM/25 12/20 kV"
+    for label, (a, b) in {5: (7, 3), 2: (3, 120), 8: (120, 7), 11: (7, 45), 12: (46, 3), 13: (3, 99)}.items():
+        pp.create_line(net, a, b, 20 + label, overhead, index=label, parallel=1 + (label == 5))
+    pp.create_line(net, 3, 45, 9, overhead, index=14, in_service=False)
+    pp.create_line(net, 20, 21, 3, cable, index=30)
+    pp.create_line(net, 21, 23, 4, cable, index=31)
+    pp.create_line(net, 60, 61, 2, cable, index=32)
+    pp.create_line(net, 61, 70, 2, cable, index=33)
+    pp.create_switch(net, 45, 46, "b", index=4)
+    pp.create_switch(net, 21, 22, "b", z_ohm=0.3, index=6)
+    pp.create_switch(net, 23, 31, "l", closed=False, index=1)
+    pp.create_switch(net, 61, 33, "l", closed=False, index=2)
+    pp.create_transformer(net, 3, 20, "40 MVA 110/20 kV", tap_pos=-2, index=3)
+    pp.create_switch(net, 20, 3, "t", index=9)
+    pp.create_transformer3w(net, 120, 23, 9, "63/25/38 MVA 110/20/10 kV", tap_pos=1, index=2)
+    pp.create_switch(net, 9, 2, "t3", index=10)
+    shifter = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": 2, "tap_step_degree": 1.0, "tap_changer_type": "Ideal"}
+    pp.create_transformer_from_parameters(net, 120, 46, 100, 110, 110, 0.3, 12, 0, 0, index=4, **shifter)
+    pp.create_impedance(net, 7, 46, 0.02, 0.2, 100, rtf_pu=0.03, xtf_pu=0.22)
+    shares = {"const_z_p_percent": 30, "const_i_p_percent": 20, "const_z_q_percent": 50, "const_i_q_percent": 10}
+    pp.create_load(net, 21, 6, 2, **shares)
+    pp.create_load(net, 45, 3, 1)
+    pp.create_load(net, 46, 5, 2, scaling=0.9)
+    pp.create_load(net, 46, 50, 2, in_service=False)
+    pp.create_load(net, 9, 8, 3)
+    pp.create_load(net, 61, 1, 0.3)
+    pp.create_load(net, 70, 1, 0.3)
+    pp.create_motor(net, 22, 1.5, 0.9, efficiency_percent=95)
+    pp.create_sgen(net, 22, 2, 0.4)
+    pp.create_storage(net, 23, 1.5, 4, q_mvar=0.2)
+    pp.create_asymmetric_load(net, 23, 0.5, 0.7, 0.4, 0.1, 0.1, 0.2)
+    pp.create_asymmetric_sgen(net, 23, 0.1, 0.2, 0.1)
+    pp.create_gen(net, 120, 15, 1.03, min_q_mvar=-2, max_q_mvar=2)
+    pp.create_gen(net, 60, 0, 1.01, slack=True)
+    pp.create_shunt(net, 45, -4, 0.01, step=2, max_step=3)
+    pp.create_ward(net, 3, 2, 1, 3, 0.5)
+    pp.create_xward(net, 20, 1, 0.5, 0.4, 0.2, 1.0, 12.0, 1.03)
+    return net

@@ -1,0 +1,54 @@
+import h5py
+import numpy as np
+import pytest
+
+import twin
+from support import event, network
+
+TRIP = event("open", element="line:3", reported=False)
+
+
+def test_the_figures_are_those_of_the_history(play):
+    run = play(events=[TRIP], plant__mode="steady", scada__delay=1.5)
+    (row,) = run.card.events
+    assert row.delay == run.findings[0][0] + 1.5 - 120
+    errors = np.abs(run.voltage("estimate") - run.voltage("truth")).max(axis=1)
+    assert row.worst_error_pu == pytest.approx(errors[30:34].max())
+    volts = [meter.startswith("v:") for meter in run.meters]
+    voltage = run.card.accuracy[0]
+    assert voltage.meters == pytest.approx(np.sqrt(np.mean((run["scada/value"] - run["truth/value"])[:, volts] ** 2)))
+    assert voltage.estimate == pytest.approx(np.sqrt(np.mean((run["estimate/vm_pu"] - run["truth/vm_pu"]) ** 2)))
+
+
+def test_recovery_lasts_until_the_estimate_is_good_again(play):
+    run = play(events=[event("open", element="line:3")])
+    with h5py.File(run.path, "r+") as file:
+        file["estimate/vm_pu"][31:36, 2] = file["truth/vm_pu"][31:36, 2] + 0.2
+    (row,) = twin.score(run.path).events
+    assert (row.recovery, row.worst_error_pu) == (24, pytest.approx(0.2, abs=1e-3))
+    with h5py.File(run.path, "r+") as file:
+        file["estimate/vm_pu"][31:, 2] = 0.5
+    assert twin.score(run.path).events[0].verdict == "not recovered"
+
+
+def test_a_finding_on_another_element_is_false_and_the_verdict_wrong(play):
+    run = play(events=[TRIP])
+    with h5py.File(run.path, "r+") as file:
+        finding = file["findings"][0]
+        finding["subject"] = "line:4"
+        file["findings"][0] = finding
+    card = twin.score(run.path)
+    assert [finding.subject for finding in card.false_findings] == ["line:4"]
+    assert card.events[0].verdict == "wrong"
+
+
+def test_an_error_too_small_to_find_is_missed_and_one_between_scans_unseen(play):
+    small = event("gross-error", meter="p:bus:2", error=0.1, duration=8)
+    brief = event("gross-error", 201, meter="p:bus:2", error=50.0, duration=1)
+    assert [row.verdict for row in play(events=[small, brief]).card.events] == ["missed", "unseen"]
+
+
+def test_names_stay_text(play):
+    net = network("case14")
+    net.line.loc[3, "name"] = "[bold]A[/x]\x1b"
+    assert "line:3 ([bold]A[/x])" in str(play(net, [TRIP]).card)
