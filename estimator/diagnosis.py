@@ -29,7 +29,7 @@ def diagnose(
     """The causes that are clear by now. `offered` are the rows that were in use before any rejection."""
     lengths = [scans for scans in (LEAST_SCANS, 24, 48, KEPT_SCANS) if scans <= evidence.count]
     scans = max(lengths, key=lambda scans: abs(evidence.recent(scans, alarm).sum()) / np.sqrt(scans))
-    reading = latest.problem.reading - np.nan_to_num(latest.residual) + evidence.mean(scans)
+    reading = np.where(np.isnan(latest.problem.reading), np.nan, evidence.mean_reading(scans, latest.model))
     fit = latest.model.fit(latest.problem._replace(reading=reading, used=offered), near=latest)
     offsets: list[Offset] = []
     for _ in range(_MOST_CAUSES):

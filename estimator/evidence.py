@@ -1,8 +1,10 @@
 """The residuals of recent scans, and a running test of each row for a lasting offset."""
 
+from collections import deque
+
 import numpy as np
 
-from estimator.wls import Fit
+from estimator.wls import Fit, Model
 from gridmodel.compiled import kernel
 
 KEPT_SCANS = 96
@@ -18,11 +20,13 @@ class Evidence:
         self._residuals = np.zeros((KEPT_SCANS, row_count))
         self._left_out = np.zeros((KEPT_SCANS, row_count), dtype=bool)
         self._sums = np.zeros((row_count, 2))
+        self._states: deque[np.ndarray] = deque(maxlen=KEPT_SCANS)
 
     def add(self, fit: Fit, watched: np.ndarray) -> int | None:
         """Returns the `watched` row with the loudest alarm, if there is one."""
         slot = self.count % KEPT_SCANS
         self.count += 1
+        self._states.append(fit.state)
         np.logical_not(fit.problem.used, out=self._left_out[slot])
         row = _accumulate(fit.residual, fit.normalised, fit.spread, watched, self._residuals[slot], self._sums)
         return row if row >= 0 else None
@@ -35,10 +39,14 @@ class Evidence:
         """
         return self._residuals[self._slots(scans), rows]
 
-    def mean(self, scans: int) -> np.ndarray:
-        """Without the occasional outliers, which are not what lasts."""
+    def mean_reading(self, scans: int, model: Model) -> np.ndarray:
+        """h(mean state) + mean residual, which unlike the plain mean fits one state however the load has moved.
+
+        Occasional outliers, which are not what lasts, do not count.
+        """
         left_out = self._left_out[self._slots(scans)]
-        return (self.recent(scans) * ~(left_out & (left_out.mean(axis=0) < 0.5))).mean(axis=0)
+        residual = (self.recent(scans) * ~(left_out & (left_out.mean(axis=0) < 0.5))).mean(axis=0)
+        return model.predict(np.mean(list(self._states)[-scans:], axis=0)) + residual
 
     def silence(self) -> None:
         """Every alarm must be earned anew."""

@@ -13,7 +13,8 @@ from estimator.wls import Fit
 from gridmodel.network import Network
 from gridmodel.quantities import Quantity
 
-_LEADING_ROWS, _MOST_PATHS = 4, 8
+# How many residuals to look at, and paths to keep: when one reading could explain the misfit, and when it could not.
+_NARROW, _WIDE = (4, 8), (12, 32)
 
 
 class Signatures:
@@ -38,11 +39,12 @@ class Signatures:
         """The paths at the largest residuals, those first whose own meters pull the hardest."""
         rows, node = fit.model.rows, fit.model.topology.node
         tested = fit.normalised * fit.problem.used
-        leading = rows.bus[np.argsort(-np.abs(tested))[:_LEADING_ROWS]]
+        most_rows, most_paths = _WIDE if fit.objective - fit.redundancy > 1.5 * fit.largest**2 else _NARROW
+        leading = rows.bus[np.argsort(-np.abs(tested))[:most_rows]]
         near = np.isin(node, node[leading]) & (node >= 0)
         paths = np.flatnonzero(near[self.ends].any(axis=1))
         pull = self._effect @ tested
-        return paths[np.argsort(-np.abs(pull[2 * paths] - pull[2 * paths + 1]))[:_MOST_PATHS]].tolist()
+        return paths[np.argsort(-np.abs(pull[2 * paths] - pull[2 * paths + 1]))[:most_paths]].tolist()
 
     def flow_evidence(self, fit: Fit, path: int, switched: bool = False) -> float:
         """For any extra P and Q through the path. If it is `switched` in or out, its charging comes or goes too."""

@@ -114,6 +114,10 @@ class Model:
             -(weight * np.nan_to_num(residual))[self.rows.meter_count :],
         )
 
+    def predict(self, state: np.ndarray) -> np.ndarray:
+        """h(x)."""
+        return -residuals(self._equations, state, np.zeros(len(self.rows)))
+
     def gain_of(self, fit: Fit) -> Gain:
         """The gain matrix with the weights of one of this model's fits."""
         weight = fit.problem.used / fit.problem.sigma**2
