@@ -6,9 +6,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from gridmodel.units import parse_time
 
-_TimeText = BeforeValidator(parse_time, json_schema_input_type=float | str)
-Time = Annotated[float, Field(ge=0), _TimeText]
-Interval = Annotated[float, Field(gt=0), _TimeText]
+AS_TIME = BeforeValidator(parse_time, json_schema_input_type=float | str)
+Time = Annotated[float, Field(ge=0), AS_TIME]
+Interval = Annotated[float, Field(gt=0), AS_TIME]
 
 
 class Settings(BaseModel):

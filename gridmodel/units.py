@@ -28,7 +28,7 @@ def parse_time(value: object) -> float:
 def format_time(seconds: float) -> str:
     """A time in the units that read best: "80 ms", "12 s", "3 min 4 s", "1 h 30 min"."""
     if 0 < seconds < 1:
-        return f"{seconds * 1e3:.3g} ms"
+        return f"{seconds * 1e6:.3g} us" if seconds < 1e-3 else f"{seconds * 1e3:.3g} ms"
     parts, rest = [], round(seconds, 3)
     for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
         whole, rest = divmod(rest, size)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from gridmodel.placement import Accuracy
-from gridmodel.settings import Interval, Settings, Time
+from gridmodel.settings import AS_TIME, Interval, Settings, Time
 
 _Positive = Annotated[float, Field(gt=0)]
 _DEFAULT = Accuracy()
@@ -21,7 +21,7 @@ class LoadSettings(Settings):
 class PlantSettings(Settings):
     mode: Literal["hybrid", "steady", "transient"] = "hybrid"
     """When to simulate waveforms: around events, never, or always."""
-    step: Annotated[Interval, Field(ge=1e-7, le=1e-3)] = 50e-6
+    step: Annotated[float, Field(ge=1e-7, le=1e-3), AS_TIME] = 50e-6
     """The time step of the transient simulation."""
     lines: Literal["auto", "pi"] = "auto"
     """The transient line model. `"auto"` takes the best one available, which is the coupled π section."""
@@ -34,7 +34,7 @@ class PlantSettings(Settings):
 
 
 class ScadaSettings(Settings):
-    period: Annotated[Interval, Field(ge=1e-3)] = 4.0
+    period: Annotated[float, Field(ge=1e-3), AS_TIME] = 4.0
     """The time between scans."""
     meters: str = "full"
     """`"full"`, `"network"` for its measurement table, or a CSV file with the columns `meter,sigma`."""

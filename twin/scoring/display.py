@@ -7,59 +7,59 @@ from rich.text import Text
 
 from gridmodel.catalogue import element_of
 from gridmodel.units import format_time
-from twin.scoring.scorecard import EventScore, Scorecard
+from twin.scoring.scorecard import EventScore, Finding, Scorecard
 
 _STYLES = {"right": "green", "unseen": "dim", "plant": "yellow"}
-_MOST_FALSE_FINDINGS = 20
-_PIPED_WIDTH = 150
+_SILENCES = {"right": "nothing to find", "unseen": "no scan showed it", "plant": ""}
+_MOST_FINDINGS = 20
+_WIDE, _PIPED_WIDTH = 130, 150
 
 
 def display(card: Scorecard, console: Console) -> None:
     if not console.is_terminal:
         console.width = _PIPED_WIDTH
-
-    def named(subject: str) -> str:
-        name = "".join(filter(str.isprintable, card.names.get(element_of(subject), "")))
-        return f"{subject} ({name})" if name else subject
-
     console.print(Text(_headline(card), style="bold"))
     if card.events:
-        events = _table(
-            "time", "what happened", "what the estimator concluded", "after", "worst error", "recovery", "verdict"
-        )
-        for event in card.events:
-            happened = f"{event.kind} {named(event.subject)}".strip()
-            found = event.conclusion
-            concluded = _entry(f"{found.kind} {named(found.subject)}", found.detail) if found else Text(_silence(event))
-            events.add_row(
-                format_time(event.time),
-                _entry(happened, event.detail),
-                concluded,
-                "–" if event.delay is None else format_time(event.delay),
-                _number(event.worst_error_pu, " pu", digits=2),
-                "–" if event.recovery is None else format_time(event.recovery),
-                Text(event.verdict, style=_STYLES.get(event.verdict, "bold red")),
-            )
-        console.print(events)
-
+        console.print(_events(card, wide=console.width >= _WIDE))
     console.print(Text(f"False findings: {len(card.false_findings) or 'none'}", style="bold"))
     if card.false_findings:
-        findings = _table("time", "kind", "subject", "detail")
-        for finding in card.false_findings[:_MOST_FALSE_FINDINGS]:
-            findings.add_row(
-                format_time(finding.time), finding.kind, Text(named(finding.subject)), Text(finding.detail)
-            )
-        if len(card.false_findings) > _MOST_FALSE_FINDINGS:
-            findings.add_row("…", "", "", "twin score --json lists them all")
-        console.print(findings)
+        console.print(_findings(card, card.false_findings))
+    console.print(_accuracy(card))
+    console.print(Text(f"History: {card.history}"), soft_wrap=True)
 
-    accuracy = _table("rms error", "raw meters", "estimate", "ratio")
+
+def _events(card: Scorecard, wide: bool) -> Table:
+    """A narrow terminal gets the columns of each event one below the other."""
+    stories, figures = ("what happened", "what the estimator concluded"), ("after", "worst error", "recovery")
+    table = _table("time", *(stories + figures if wide else [" → ".join(stories)]), "verdict")
+    table.leading = not wide
+    for event in card.events:
+        found = event.conclusion
+        happened = _entry(card, event, wide)
+        concluded = _entry(card, found, wide) if found else Text(_SILENCES.get(event.verdict, "nothing"))
+        values = (_time(event.delay), _number(event.worst_error_pu, " pu", digits=2), _time(event.recovery))
+        summary = ", ".join(f"{title} {value}" for title, value in zip(figures, values, strict=True) if value != "–")
+        cells = [happened, concluded, *values] if wide else [Text.assemble(happened, "\n→ ", concluded, "\n", summary)]
+        table.add_row(_time(event.time), *cells, Text(event.verdict, style=_STYLES.get(event.verdict, "bold red")))
+    return table
+
+
+def _findings(card: Scorecard, findings: list[Finding]) -> Table:
+    table = _table("time", "finding")
+    for finding in findings[:_MOST_FINDINGS]:
+        table.add_row(_time(finding.time), _entry(card, finding, wide=False))
+    if len(findings) > _MOST_FINDINGS:
+        table.add_row("…", "twin score --json lists them all")
+    return table
+
+
+def _accuracy(card: Scorecard) -> Table:
+    table = _table("rms error", "raw meters", "estimate", "ratio")
     for row in card.accuracy:
         ratio = row.estimate / row.meters if row.meters and row.estimate is not None else None
         unit = f" {row.unit}"
-        accuracy.add_row(row.quantity, _number(row.meters, unit), _number(row.estimate, unit), _number(ratio, digits=2))
-    console.print(accuracy)
-    console.print(Text(f"History: {card.history}"), soft_wrap=True)
+        table.add_row(row.quantity, _number(row.meters, unit), _number(row.estimate, unit), _number(ratio, digits=2))
+    return table
 
 
 def _headline(card: Scorecard) -> str:
@@ -73,10 +73,6 @@ def _headline(card: Scorecard) -> str:
     return f"{card.network}: {card.scans} scans, {troubles or 'all solved'}{ending}"
 
 
-def _silence(event: EventScore) -> str:
-    return {"right": "nothing to find", "unseen": "no scan showed it", "plant": ""}.get(event.verdict, "nothing")
-
-
 def _table(*titles: str) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for title in titles:
@@ -84,8 +80,14 @@ def _table(*titles: str) -> Table:
     return table
 
 
-def _entry(headline: str, detail: str) -> Text:
-    return Text.assemble(headline, "\n", (detail, "dim"))
+def _entry(card: Scorecard, row: EventScore | Finding, wide: bool) -> Text:
+    name = "".join(filter(str.isprintable, card.names.get(element_of(row.subject), "")))
+    headline = " ".join(filter(None, [row.kind, row.subject, name and f"({name})"]))
+    return Text.assemble(headline, "\n" if wide else ": ", (row.detail, "dim"))
+
+
+def _time(seconds: float | None) -> str:
+    return "–" if seconds is None else format_time(seconds)
 
 
 def _number(value: float | None, unit: str = "", digits: int = 3) -> str:
