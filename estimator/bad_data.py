@@ -1,14 +1,22 @@
-"""The chi-square test, the largest normalised residual test, and which rows can be told apart."""
+"""Detecting bad readings by the chi-square and the largest normalised residual, and identifying them."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from estimator.wls import Fit
+from estimator.solve.fit import Fit
 
 # Residuals that correlate this closely belong to a critical set: no test can say which is wrong.
 INSEPARABLE = 0.995
+_SUSPECT_SIGMAS, _MOST_SUSPECTS = 2.5, 24
+
+
+class Rejection(NamedTuple):
+    row: int
+    size: float  # of its error, in standard deviations
+    twins: list[int]
 
 
 class ResidualTests:
@@ -23,6 +31,9 @@ class ResidualTests:
 
     def has_outlier(self, fit: Fit) -> bool:
         return fit.largest > self.threshold
+
+    def passes(self, fit: Fit) -> bool:
+        return not self.has_outlier(fit) and self.is_consistent(fit)
 
 
 @cache
@@ -42,3 +53,65 @@ def correlations(fit: Fit, row: int) -> np.ndarray:
 def twins(fit: Fit, row: int) -> list[int]:
     """The meters whose errors would look the same as this row's."""
     return np.flatnonzero(np.abs(correlations(fit, row)[: fit.model.rows.meter_count]) > INSEPARABLE).tolist()
+
+
+def largest_residual(fit: Fit) -> Rejection:
+    """Of meters that cannot be told apart, the one whose error need be the fewest sigmas is the likeliest."""
+    equals = twins(fit, fit.worst)
+    if not equals:
+        return Rejection(fit.worst, fit.largest, [])
+    candidates = sorted({fit.worst, *equals}, key=lambda row: fit.spread[row] / fit.problem.sigma[row])
+    first, *others = [row for row in candidates if row < fit.model.rows.meter_count]
+    testable = fit.testable
+    return Rejection(first, fit.largest, [row for row in others if testable[row] or not testable[first]])
+
+
+def hypothesis_test(fit: Fit, threshold: float) -> list[Rejection]:
+    """Mili, Van Cutsem and Ribbens-Pavella's identification, at a fixed probability of false alarm.
+
+    The errors of all suspects are estimated together, as C⁻¹·r with C the correlations of their normalised
+    residuals r. So errors that mask each other are seen. The least significant suspect is cleared, until all are.
+    """
+    size = np.abs(fit.normalised) * (fit.problem.used & ~fit.model.rows.certain)
+    ranked = np.argsort(-size)[:_MOST_SUSPECTS].tolist()
+    neighbours = [row for worst in ranked[:3] for row in np.argsort(-np.abs(correlations(fit, worst)))[:8].tolist()]
+    pool = [
+        row for row in dict.fromkeys([row for row in ranked if size[row] > _SUSPECT_SIGMAS] + neighbours) if size[row]
+    ]
+    matrix = np.array([correlations(fit, row)[pool] for row in pool]) + np.eye(len(pool))
+    residual = fit.normalised[pool]
+    # More suspects than the residuals can tell apart must be cut down, and the order matters: each may lead.
+    outcomes = [
+        _clear(matrix, residual, _independent(matrix, residual, first), threshold) for first in range(len(pool))
+    ]
+    guilty, sizes, _ = max(outcomes, key=lambda outcome: outcome[2] - threshold**2 * len(outcome[0]))
+    found = [Rejection(pool[k], size, twins(fit, pool[k])) for k, size in zip(guilty, sizes, strict=True)]
+    return found or [largest_residual(fit)]
+
+
+def _independent(matrix: np.ndarray, residual: np.ndarray, first: int) -> list[int]:
+    """From `first`, each time the suspect that explains most of what is left, while any can still be told apart."""
+    matrix, residual, chosen = matrix.copy(), residual.copy(), [first]
+    while True:
+        column = matrix[chosen[-1]] / matrix[chosen[-1], chosen[-1]]
+        residual -= column * residual[chosen[-1]]
+        matrix -= np.outer(column, matrix[chosen[-1]])
+        left = np.diag(matrix)
+        explains = residual**2 * (left > 1 - INSEPARABLE**2) / np.maximum(left, 1e-9)
+        if explains.max() < 1:
+            return chosen
+        chosen.append(int(explains.argmax()))
+
+
+def _clear(
+    matrix: np.ndarray, residual: np.ndarray, suspects: list[int], threshold: float
+) -> tuple[list[int], list[float], float]:
+    """The suspects that remain, their estimated errors over their deviations, and the objective that they explain."""
+    while suspects:
+        inverse = np.linalg.inv(matrix[np.ix_(suspects, suspects)])
+        errors = inverse @ residual[suspects]
+        sizes = np.abs(errors) / np.sqrt(np.diag(inverse))
+        if sizes.min() > threshold:
+            return suspects, sizes.tolist(), float(errors @ residual[suspects])
+        del suspects[sizes.argmin()]
+    return [], [], 0.0

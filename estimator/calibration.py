@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from estimator.wls import Fit
+from estimator.solve.fit import Fit
 from gridmodel.quantities import Quantity
 
 _LEARNING_SCANS, _TRIAL_SCANS, _PATIENCE_SCANS = 15, 15, 120
@@ -34,10 +34,11 @@ class Curve:
     def __init__(self, quantity: Quantity) -> None:
         self.stage = Stage.LEARNING
         self.offset = self.slope = self.centre = 0.0
-        self._has_gain = quantity not in (Quantity.V, Quantity.VA)  # A voltage hardly moves.
+        self._has_gain = quantity not in (Quantity.V, Quantity.VA, Quantity.IA)
         self._largest_offset = _LARGEST_OFFSET_PU if quantity == Quantity.V else math.inf
         self._covariance = (0.0, 0.0, 0.0)  # offset², offset·slope, slope²
-        self._level = 0.0
+        self._level = self._shown = 0.0  # what it should read, and what it does, both smoothed
+        self._is_dead = False
         self._scans = self._outliers = 0
         self._earned = self._misfit = self._repair = 0.0
 
@@ -47,7 +48,7 @@ class Curve:
 
     @property
     def _is_usable(self) -> bool:
-        return abs(1 + self.slope) >= _LEAST_GAIN and abs(self.offset) <= self._largest_offset
+        return abs(1 + self.slope) >= _LEAST_GAIN and abs(self.offset) <= self._largest_offset and not self._is_dead
 
     def correct(self, reading: float) -> float:
         return self.centre + (reading - self.centre - self.offset) / (1 + self.slope)
@@ -63,7 +64,12 @@ class Curve:
     def learn(self, reading: float, predicted: float, variance: float, prediction_variance: float) -> None:
         error = reading - predicted
         if not self._scans:
-            self.offset, self.slope, self.centre, self._level = error, 0.0, predicted, predicted
+            self.offset, self.centre, self._level = error, predicted, predicted
+            # An offset seldom happens to reverse a large value: that meter is wired backwards.
+            is_reversed = (
+                self._has_gain and predicted**2 > 6**2 * variance and (reading + predicted) ** 2 < 3**2 * variance
+            )
+            self.slope = -2.0 * is_reversed
             self._covariance, self._scans = (variance, 0.0, _GAIN_PRIOR**2 * self._has_gain), 1
             return
         # The error shares the prediction's noise, so regressing on the prediction would find a gain in
@@ -72,6 +78,9 @@ class Curve:
             self._level = predicted
         x = self._level - self.centre
         self._level += 0.3 * (predicted - self._level)
+        self._shown += (reading - self._shown) / min(self._scans, _LEARNING_SCANS)
+        if self.stage is Stage.LEARNING:  # An offset seldom happens to cancel a value either.
+            self._is_dead = self._has_gain and abs(self._shown) < _LEAST_GAIN / 2 * abs(self._level)
         a, b, c = self._covariance
         to_offset, to_slope = a + b * x, b + c * x
         total = variance + to_offset + to_slope * x

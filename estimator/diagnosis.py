@@ -8,7 +8,7 @@ from estimator.bad_data import INSEPARABLE, correlations
 from estimator.evidence import KEPT_SCANS, Evidence
 from estimator.models import Belief
 from estimator.revisions import MARGIN, SIGNIFICANT, Reviser, Revision
-from estimator.wls import Fit
+from estimator.solve.fit import Fit
 
 LEAST_SCANS = 12
 _MOST_CAUSES = 8

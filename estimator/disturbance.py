@@ -1,12 +1,23 @@
 """Whether a scan may have caught a fault or a switching, judged from telemetry alone."""
 
+import numpy as np
+
 from estimator.revisions import Revision
+from estimator.solve.fit import Fit, Problem
+from estimator.topology import DEAD_VOLTAGE_PU, collapsed_buses
 
 # A fault with its aftermath is over within this time. What lasts longer is the new normal.
 _TRANSIENT_TIME = 1.0
 # Lessons are this far apart at least, so that fast scans cannot make a short fault look lasting.
 _LESSON_SPACING = 0.5
 _SLACK = 1e-6
+_SAGGED_PU = 0.8
+
+
+def shows_short_circuit(fit: Fit, offered: Problem) -> bool:
+    """However long that lasts, it is not the new normal. A voltmeter that has failed leaves the estimate unmoved."""
+    lowest = np.abs(fit.state[: fit.model.topology.node_count]).min()
+    return bool(lowest < _SAGGED_PU and (lowest < DEAD_VOLTAGE_PU or len(collapsed_buses(fit.model, offered))))
 
 
 class Disturbances:

@@ -4,7 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from estimator.wls import Fit, Model
+from estimator.solve.fit import Fit
+from estimator.solve.model import Model
 from gridmodel.compiled import kernel
 
 KEPT_SCANS = 96

@@ -4,20 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.bad_data import ResidualTests, twins
+from estimator.bad_data import Rejection, ResidualTests, hypothesis_test, largest_residual
 from estimator.models import Belief
 from estimator.revisions import Reviser, Revision
-from estimator.wls import Fit
+from estimator.settings import ROBUST_METHODS, EstimatorSettings
+from estimator.solve.fit import Fit, Problem
+from estimator.solve.robust import robust_state
 
 _MOST_REVISIONS = 4
 # Once a removal explains less than this share of the excess, the model is not searched again.
 _DOMINANT = 0.3
-
-
-class Rejection(NamedTuple):
-    row: int
-    size: float  # of its normalised residual
-    twins: list[int]
 
 
 class Explanation(NamedTuple):
@@ -27,25 +23,89 @@ class Explanation(NamedTuple):
     rejections: list[Rejection]
 
 
-def explain(belief: Belief, fit: Fit, tests: ResidualTests, reviser: Reviser) -> Explanation:
-    revisions: list[Revision] = []
-    rejections: list[Rejection] = []
-    offered, search = fit.problem, True
-    while tests.has_outlier(fit) or not tests.is_consistent(fit):
-        if search and len(revisions) < _MOST_REVISIONS and (revision := reviser.best(belief, fit)):
-            revisions.append(revision)
-            belief, fit = revision.belief, revision.fit
-            if rejections:  # They may have been this error's doing.
-                rejections, fit = [], fit.model.fit(offered, near=fit)
-        elif tests.has_outlier(fit) and len(rejections) < 20 + len(offered.used) // 200:
-            search = fit.largest**2 > _DOMINANT * (fit.objective - fit.redundancy)
-            rejections.append(Rejection(fit.worst, fit.largest, twins(fit, fit.worst)))
-            fit = fit.model.fit(fit.problem.without(fit.worst), near=fit)
+class Explainer:
+    def __init__(self, tests: ResidualTests, reviser: Reviser, settings: EstimatorSettings) -> None:
+        self._tests, self._reviser, self._settings = tests, reviser, settings
+        self._is_robust = settings.method in ROBUST_METHODS
+        self._remedy = "none" if self._is_robust else settings.bad_data
+
+    def explain(self, belief: Belief, fit: Fit, offered: Problem) -> Explanation:
+        revisions: list[Revision] = []
+        rejections: dict[int, Rejection] = {}
+        search = True
+        for _ in range(_MOST_REVISIONS + 20 + len(offered.used) // 200):
+            if self._tests.passes(fit):
+                break
+            if search and len(revisions) < _MOST_REVISIONS and (revision := self._reviser.best(belief, fit)):
+                revisions.append(revision)
+                belief, fit = revision.belief, revision.fit
+                if rejections:  # They may have been this error's doing.
+                    rejections, fit = {}, fit.model.fit(offered, near=fit)
+            elif self._tests.has_outlier(fit) and self._remedy != "none":
+                search = fit.largest**2 > _DOMINANT * (fit.objective - fit.redundancy)
+                found, problem = self._identify(fit)
+                rejections = {rejection.row: rejection for rejection in found} | rejections
+                fit = fit.model.fit(problem, near=fit)
+            else:
+                break
+        if self._is_robust:
+            return Explanation(belief, *self._robustly(fit, revisions))
+        if not rejections:
+            return Explanation(belief, fit, revisions, [])
+        fit, kept = self._take_back(fit, offered, list(rejections.values()))
+        return Explanation(belief, fit, revisions, kept)
+
+    def reconsider(self, explanation: Explanation, offered: Problem, implausible: list[int]) -> Explanation:
+        """Blame the readings that are far from their forecasts instead, if that needs no more of them.
+
+        Many are far off in a real event, so a forecast never overrules one.
+        """
+        fit, rejections = explanation.fit, explanation.rejections
+        if not 0 < len(implausible) <= len(rejections) or self._remedy not in ("remove", "hypothesis"):
+            return explanation
+        if set(implausible) != {rejection.row for rejection in rejections}:
+            fit = fit.model.fit(offered.without(implausible), near=fit)
+        sizes = np.abs(fit.normalised[implausible])
+        if not (self._tests.passes(fit) and np.all(sizes > 0.8 * self._tests.threshold)):
+            return explanation
+        return explanation._replace(
+            fit=fit, rejections=[Rejection(*pair, []) for pair in zip(implausible, sizes, strict=True)]
+        )
+
+    def _identify(self, fit: Fit) -> tuple[list[Rejection], Problem]:
+        """The bad rows, and the problem as it is after the remedy."""
+        found = hypothesis_test(fit, self._tests.threshold) if self._remedy == "hypothesis" else [largest_residual(fit)]
+        rows = [rejection.row for rejection in found]
+        if self._remedy != "correct":
+            return found, fit.problem.without(rows)
+        reading = fit.problem.reading.copy()
+        reading[rows] -= fit.normalised[rows] * fit.spread[rows]
+        return found, fit.problem._replace(reading=reading)
+
+    def _take_back(self, fit: Fit, offered: Problem, rejections: list[Rejection]) -> tuple[Fit, list[Rejection]]:
+        """Some stood out only next to a worse error, or because all readings are noisier than their sigmas."""
+        remedied, tests = fit, self._tests
+        if self._remedy == "correct":
+            fit = fit.model.fit(offered.without([rejection.row for rejection in rejections]), near=fit)
+        scale = 1.0 if tests.is_consistent(fit) else np.sqrt(max(fit.objective / max(fit.redundancy, 1), 1.0))
+        kept = [
+            r for r in rejections if abs(fit.normalised[r.row]) > 0.8 * tests.threshold * scale or not fit.converged
+        ]
+        if len(kept) < len(rejections):
+            return fit.model.fit(offered.without([rejection.row for rejection in kept]), near=fit), kept
+        return (fit._replace(state=remedied.state, optimal=False) if self._remedy == "correct" else fit), kept
+
+    def _robustly(self, fit: Fit, revisions: list[Revision]) -> tuple[Fit, list[Revision], list[Rejection]]:
+        """The robust state, from every reading. Those that it leaves far off are kept from the later stages."""
+        state, problem = robust_state(fit, self._settings), fit.problem
+        if state is None:
+            return fit._replace(converged=False), revisions, []
+        sizes = np.abs(fit.model.system.residuals(state, problem.reading)) / problem.sigma
+        far = problem.used & (sizes > self._tests.threshold) & (self._settings.bad_data != "none")
+        rows = np.flatnonzero(far[: fit.model.rows.meter_count]).tolist()
+        fit = fit.model.fit(problem.without(rows), near=fit._replace(state=state))
+        if rows and not fit.unobservable.any():  # A residual can be far off just because its neighbours fit exactly.
+            fit, kept = self._take_back(fit, problem, [Rejection(row, sizes[row], []) for row in rows])
         else:
-            break
-    # Take back what no longer stands out: next to a worse error, or because all readings are noisier than their sigmas.
-    scale = 1.0 if tests.is_consistent(fit) else np.sqrt(max(fit.objective / max(fit.redundancy, 1), 1.0))
-    kept = [r for r in rejections if abs(fit.normalised[r.row]) > 0.8 * tests.threshold * scale or not fit.converged]
-    if len(kept) < len(rejections):
-        fit = fit.model.fit(offered.without([rejection.row for rejection in kept]), near=fit)
-    return Explanation(belief, fit, revisions, kept)
+            kept = [Rejection(row, sizes[row], []) for row in rows]
+        return fit._replace(state=state, optimal=False), revisions, kept

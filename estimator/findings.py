@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from estimator.bad_data import Rejection
 from estimator.calibration import Curve
 from estimator.diagnosis import Offset
-from estimator.explain import Rejection
 from estimator.results import Finding, Kind
 from estimator.revisions import Revision
 from estimator.rows import RowTable
-from estimator.wls import Fit
+from estimator.solve.fit import Fit
 from gridmodel.catalogue import listing
 from gridmodel.meters import Meters
 from gridmodel.network import Network
@@ -35,7 +35,16 @@ class Findings:
     def is_new_outlier(self, row: int) -> bool:
         return row < len(self._meters) and self._scan - self._last_rejected[row] > _QUIET_SCANS
 
-    def outlier(self, rejection: Rejection, fit: Fit) -> None:
+    def readings(self, rejections: list[Rejection], unconfirmed: list[int], fit: Fit) -> None:
+        for rejection in rejections:
+            self._outlier(rejection, fit)
+        for row in unconfirmed:
+            if self.is_new_outlier(row):
+                detail = "it alone is far from its forecast; no other meter can test it, so it stays in use"
+                self._add(Kind.AMBIGUOUS, row, detail)
+            self.left_out([row])
+
+    def _outlier(self, rejection: Rejection, fit: Fit) -> None:
         row = rejection.row
         if self.is_new_outlier(row):
             detail = f"reads {fit.residual[row]:+.4g} {self._meters.unit(row)} off ({rejection.size:.0f} sigma)"
@@ -51,14 +60,14 @@ class Findings:
             if row < len(self._meters):
                 self._last_rejected[row] = self._scan
 
-    def unobservable(self, unseen: np.ndarray) -> None:
-        new = np.flatnonzero(unseen & (self._scan - self._last_unseen > _QUIET_SCANS))
+    def unobservable(self, fit: Fit, is_filled: bool) -> None:
+        if not len(unseen := fit.unseen_buses):
+            return
+        ids = [self._buses.ids[bus] for bus in unseen[self._scan - self._last_unseen[unseen] > _QUIET_SCANS]]
         self._last_unseen[unseen] = self._scan
-        if len(new):
-            ids = [self._buses.ids[bus] for bus in new]
-            self._new.append(
-                Finding(self._time, Kind.UNOBSERVABLE, ids[0], f"the readings do not determine {listing(ids, 200)}")
-            )
+        if ids:
+            detail = f"the readings do not determine {listing(ids, 200)}" + "; forecasts stand in" * is_filled
+            self._new.append(Finding(self._time, Kind.UNOBSERVABLE, ids[0], detail))
 
     def revision(self, revision: Revision) -> None:
         self._new.append(Finding(self._time, revision.kind, revision.subject, revision.detail))
@@ -87,6 +96,7 @@ class Findings:
                 if 0 < curve.gain_deviation < _KNOWN_GAIN
                 else ""
             )
+            gain = ", with its sign reversed" if curve.slope < -1 else gain
             self._add(
                 Kind.CALIBRATION,
                 meter,

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator.rows import RowTable
-from estimator.wls import Model
+from estimator.settings import EstimatorSettings
+from estimator.solve.model import Model
 from gridmodel.network import Network
 from gridmodel.topology import process
 
@@ -21,8 +22,8 @@ class Belief(NamedTuple):
 
 
 class Models:
-    def __init__(self, network: Network, rows: RowTable, tolerance: float) -> None:
-        self._network, self._rows, self._tolerance = network, rows, tolerance
+    def __init__(self, network: Network, rows: RowTable, settings: EstimatorSettings) -> None:
+        self._network, self._rows, self._settings = network, rows, settings
         self._models: dict[object, Model] = {}
 
     def __getitem__(self, belief: Belief) -> Model:
@@ -38,4 +39,4 @@ class Models:
         for branch, value in belief.reactance:
             factor[branch] = value
         network = self._network.with_reactance(factor)
-        return Model(network, process(network, belief.closed), self._rows, self._tolerance)
+        return Model(network, process(network, belief.closed), self._rows, self._settings)

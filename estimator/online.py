@@ -1,26 +1,23 @@
 """The on-line estimator: a scan in, an estimate with findings out."""
 
-from functools import cache
-
 import numpy as np
 
 from estimator.bad_data import ResidualTests
 from estimator.beliefs import Beliefs
-from estimator.calibration import Calibrator, Stage
-from estimator.diagnosis import LEAST_SCANS, Offset, diagnose
-from estimator.disturbance import Disturbances
-from estimator.evidence import Evidence
-from estimator.explain import Explanation, explain
+from estimator.disturbance import Disturbances, shows_short_circuit
+from estimator.explain import Explainer, Explanation
 from estimator.findings import Findings
+from estimator.forecast import Forecaster
+from estimator.gaps import fill_gaps, implausible
+from estimator.learning import Learner
 from estimator.models import Belief, Models
 from estimator.results import Estimate, Status
 from estimator.revisions import Reviser, Revision
 from estimator.rows import row_table, zero_injection_buses
 from estimator.settings import EstimatorSettings
 from estimator.signatures import Signatures
-from estimator.topology import DEAD_VOLTAGE_PU, StatusOptions
-from estimator.variance import VarianceTuner
-from estimator.wls import Fit, Problem
+from estimator.solve.fit import Fit, Problem
+from estimator.topology import StatusOptions
 from gridmodel.meters import Meters
 from gridmodel.network import Network
 from gridmodel.telemetry import BreakerEvent, Scan
@@ -30,20 +27,18 @@ class OnlineEstimator:
     def __init__(self, network: Network, meters: Meters, settings: EstimatorSettings) -> None:
         self._settings = settings
         self._bus_count, self._meter_count = len(network.buses.labels), len(meters)
-        self._rows = rows = row_table(network, meters, zero_injection_buses(network, settings.zero_injections))
-        self._models = Models(network, rows, settings.tolerance)
+        rows = row_table(network, meters, zero_injection_buses(network, settings.zero_injections))
+        self._models = Models(network, rows, settings)
         self._beliefs = Beliefs(network.switches.closed)
         self._tests = ResidualTests(settings.false_alarm_rate, len(rows))
-        self._reviser = Reviser(self._models, Signatures(network, rows), StatusOptions(network), settings)
-        self._disturbances = Disturbances()
-        self._evidence = Evidence(len(rows))
-        self._tuner = VarianceTuner(meters.sigma, settings.sigma_floor)
-        self._calibrator = Calibrator(meters.quantity)
         self._findings = Findings(network, meters, rows)
-        self._sigma = rows.sigma
-        self._trusted = np.ones(len(rows), dtype=bool)  # False for a released constraint
-        self._last: Fit | None = None
-        self._evidence_belief: Belief | None = None
+        reviser = Reviser(self._models, Signatures(network, rows), StatusOptions(network), settings)
+        self._explainer = Explainer(self._tests, reviser, settings)
+        self._learner = Learner(rows, reviser, self._findings, settings)
+        self._forecaster = Forecaster(rows, settings.forecast_horizon)
+        self._disturbances = Disturbances()
+        self._start: Fit | None = None
+        self.last_fit: Fit | None = None  # the one behind the last estimate
 
     def receive(self, event: BreakerEvent) -> None:
         self._beliefs.receive(event)
@@ -51,66 +46,65 @@ class OnlineEstimator:
     def process(self, scan: Scan) -> Estimate:
         findings = self._findings.begin_scan(scan.time)
         belief = self._beliefs.update(scan)
-        offered, explanation = self._solve(scan, belief)
-        passing = self._disturbances.is_passing(scan.time, self._is_troubled(explanation))
-        if not passing and explanation.fit.converged and self._withdraw_curves(scan, explanation.fit):
-            offered, explanation = self._solve(scan, belief)
-        fit = explanation.fit
-        for revision in self._disturbances.confirmed(scan.time, explanation.revisions):
+        offered, explanation, unconfirmed = self._explain(scan, belief)
+        faulted = shows_short_circuit(explanation.fit, offered)
+        passing = self._disturbances.is_passing(scan.time, faulted or self._is_troubled(explanation))
+        sound = explanation.fit.converged and not (passing or faulted)
+        if sound and self._learner.withdraw_curves(scan.values, explanation.fit):
+            offered, explanation, unconfirmed = self._explain(scan, belief)
+        for revision in self._disturbances.confirmed(scan.time, [] if faulted else explanation.revisions):
             self._adopt(revision, scan.time)
+        rejected = [rejection.row for rejection in explanation.rejections]
+        seen = explanation.fit
+        fit = self._fill_gaps(scan, seen, offered, rejected) if seen.unobservable.any() else seen
         new_sigma = None
-        if fit.converged and not passing:
-            for rejection in explanation.rejections:
-                self._findings.outlier(rejection, fit)
-            if not explanation.revisions and self._disturbances.may_learn(scan.time, self._beliefs.changed_at):
-                new_sigma = self._learn(scan, belief, offered, fit)
-        self._last = fit if fit.converged else self._last
+        if sound:
+            self._findings.readings(explanation.rejections, unconfirmed, seen)
+        if sound and not explanation.revisions:
+            self._findings.unobservable(seen, is_filled=fit is not seen)
+            new_sigma = self._learn(scan, belief, offered, seen)
+        self._start, self.last_fit = fit if fit.converged else self._start, fit
 
-        status, voltage = self._voltages(fit, lasting=not (passing or explanation.revisions))
-        reading = offered.reading[: self._meter_count]
-        rejected = np.zeros(len(self._rows), dtype=bool)
-        rejected[[rejection.row for rejection in explanation.rejections]] = True
-        rejected = (rejected | ~offered.used)[: self._meter_count] & ~np.isnan(reading)
-        objective, consistent = fit.objective if fit.converged else np.nan, self._tests.is_consistent(fit)
-        fitted = fit.fitted[: self._meter_count]
+        vm_pu, va_degree = fit.polar[:, : self._bus_count]
+        reading, left_out = offered.reading[: self._meter_count], ~offered.used
+        left_out[rejected] = True
         return Estimate(
-            status,
-            voltage,
-            explanation.belief.closed,
-            reading,
-            fitted,
-            rejected,
-            objective,
-            consistent,
-            findings,
-            new_sigma,
+            status=self._status(fit, seen),
+            vm_pu=vm_pu,
+            va_degree=va_degree,
+            closed=explanation.belief.closed,
+            reading=reading,
+            fitted=fit.fitted[: self._meter_count] + 0 * reading,
+            rejected=left_out[: self._meter_count] & (reading == reading),
+            objective=seen.objective if seen.converged else np.nan,
+            consistent=self._tests.is_consistent(seen),
+            findings=findings,
+            new_sigma=new_sigma,
         )
 
-    def _solve(self, scan: Scan, belief: Belief) -> tuple[Problem, Explanation]:
-        reading = np.zeros(len(self._rows))
-        reading[: self._meter_count] = scan.values
-        self._calibrator.correct(reading)
-        used = np.isfinite(reading) & self._trusted
-        if suspended := self._calibrator.suspended:
-            used[suspended] = False
-            self._findings.left_out(suspended)
-        offered = Problem(reading, self._sigma, used)
-        fit = self._models[belief].fit(offered, near=self._last)
-        return offered, explain(belief, fit, self._tests, self._reviser)
+    def _explain(self, scan: Scan, belief: Belief) -> tuple[Problem, Explanation, list[int]]:
+        """Also returns a reading that has jumped all alone where no other meter can test it."""
+        offered = self._learner.pose(scan.values)
+        explanation = self._explainer.explain(belief, self._models[belief].fit(offered, near=self._start), offered)
+        fit = explanation.fit
+        if not (self._settings.forecast and (explanation.rejections or fit.untestable_count)):
+            return offered, explanation, []
+        forecast = self._forecaster.forecast(scan.time, fit.model, offered.reading)
+        far = implausible(offered, forecast, self._tests) if forecast else []
+        explanation = self._explainer.reconsider(explanation, offered, far)
+        far = [row for row in far if explanation.fit.problem.used[row]]
+        return offered, explanation, far if len(far) == 1 and not explanation.fit.testable[far[0]] else []
+
+    def _fill_gaps(self, scan: Scan, fit: Fit, offered: Problem, rejected: list[int]) -> Fit:
+        if not self._settings.forecast or np.isnan(scan.values).all():
+            return fit
+        forecast = self._forecaster.forecast(scan.time, fit.model, offered.reading)
+        return (forecast and fill_gaps(fit, offered.without(rejected), forecast, self._tests)) or fit
 
     def _is_troubled(self, explanation: Explanation) -> bool:
-        """A few bad readings are everyday life. Many new ones, a misfit that remains, or a collapse are not."""
+        """A few bad readings are everyday life. Many new ones at once, or a misfit that remains, are not."""
         new = sum(self._findings.is_new_outlier(rejection.row) for rejection in explanation.rejections)
-        fit = explanation.fit
-        collapsed = np.abs(fit.state[: fit.model.topology.node_count]).min() < DEAD_VOLTAGE_PU
-        return new > 5 + self._meter_count // 100 or collapsed or not self._tests.is_consistent(fit)
-
-    def _withdraw_curves(self, scan: Scan, fit: Fit) -> bool:
-        repaired = self._calibrator.withdraw_repaired(scan.values, fit)
-        for meter in repaired:
-            self._evidence.forget(meter)
-            self._findings.repaired(meter)
-        return bool(repaired)
+        return new > 5 + self._meter_count // 100 or not self._tests.is_consistent(explanation.fit)
 
     def _adopt(self, revision: Revision, time: float) -> None:
         if self._beliefs.adopt(revision, time):
@@ -118,54 +112,17 @@ class OnlineEstimator:
 
     def _learn(self, scan: Scan, belief: Belief, offered: Problem, fit: Fit) -> np.ndarray | None:
         """Returns the new sigmas, if they have changed."""
-        if belief is not self._evidence_belief:
-            self._evidence.restart()
-            self._evidence_belief = belief
-        alarm = self._evidence.add(fit, watched=offered.used)
-        for meter in self._calibrator.learn(scan.values, fit):
-            self._evidence.forget(meter)
-            if (curve := self._calibrator.curves.get(meter)) and curve.stage is Stage.APPLIED:
-                self._findings.calibrated(meter, curve)
-        if alarm is not None and self._evidence.count >= LEAST_SCANS:
-            offsets, revision = diagnose(belief, fit, offered.used, alarm, self._evidence, self._reviser)
-            self._evidence.silence()
-            for offset in offsets:
-                self._remedy(offset)
-            if revision:
-                self._adopt(revision, scan.time)
-        return self._tune(offered, fit) if self._settings.tuning else None
-
-    def _remedy(self, offset: Offset) -> None:
-        row = offset.row
-        if row >= self._meter_count:
-            if self._trusted[row] and all(twin >= self._meter_count for twin in offset.twins):
-                self._trusted[self._meter_count :] &= self._rows.bus[self._meter_count :] != self._rows.bus[row]
-                self._findings.released(row)
-                self._evidence.restart()
-        elif any(twin < self._meter_count for twin in offset.twins):
-            self._findings.inseparable(offset)
-        elif self._settings.calibration:
-            self._calibrator.suspect(row)
-
-    def _tune(self, offered: Problem, fit: Fit) -> np.ndarray | None:
-        baseline = cache(lambda: fit if fit.problem is offered else fit.model.fit(offered, near=fit))
-        changed = self._tuner.learn(fit, self._evidence, baseline)
-        for meter, sigma in self._tuner.news():
-            self._findings.noisy(meter, sigma)
-        if not changed:
+        if not self._disturbances.may_learn(scan.time, self._beliefs.changed_at):
             return None
-        self._sigma = np.append(self._tuner.sigma, self._rows.sigma[self._meter_count :])
-        return self._tuner.sigma
+        self._forecaster.remember(scan.time, fit)
+        if revision := self._learner.learn(scan.values, belief, offered, fit):
+            self._adopt(revision, scan.time)
+        return self._learner.tune(offered, fit) if self._settings.tuning else None
 
-    def _voltages(self, fit: Fit, lasting: bool) -> tuple[Status, np.ndarray]:
-        if not fit.converged:
-            return Status.FAILED, np.full(self._bus_count, np.nan + 0j)
-        voltage = fit.voltage[: self._bus_count]
-        if not fit.unobservable.any():
-            return Status.SOLVED, voltage
-        unseen = np.isnan(voltage) & ~fit.model.topology.dead[: self._bus_count]
-        if lasting:
-            self._findings.unobservable(unseen)
-        if np.isnan(voltage).all():
-            return Status.FAILED, voltage
-        return Status.PARTLY_OBSERVABLE if unseen.any() else Status.SOLVED, voltage
+    def _status(self, fit: Fit, seen: Fit) -> Status:
+        """`seen` is the fit to the readings alone."""
+        if not fit.converged or not fit.problem.used[: self._meter_count].any():
+            return Status.FAILED
+        if len(fit.unseen_buses):
+            return Status.FAILED if np.isnan(fit.polar[0]).all() else Status.PARTLY_OBSERVABLE
+        return Status.SOLVED if fit is seen else Status.FORECAST

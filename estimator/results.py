@@ -10,6 +10,7 @@ class Status(IntEnum):
     SOLVED = 0
     PARTLY_OBSERVABLE = 1
     FAILED = 2
+    FORECAST = 3  # solved, with forecasts for missing readings
 
 
 class Kind(StrEnum):
@@ -31,7 +32,8 @@ class Finding(NamedTuple):
 
 class Estimate(NamedTuple):
     status: Status
-    voltage: np.ndarray  # complex, per bus; NaN for a dead or unobservable one
+    vm_pu: np.ndarray  # per bus; NaN if it is dead or unobservable
+    va_degree: np.ndarray
     closed: np.ndarray  # per switch, as believed
     reading: np.ndarray  # per meter, after calibration
     fitted: np.ndarray  # per meter, what the estimate says that it should read; NaN for a missing reading

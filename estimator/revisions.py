@@ -8,9 +8,10 @@ from estimator.models import Belief, Models
 from estimator.results import Kind
 from estimator.settings import EstimatorSettings
 from estimator.signatures import Signatures
-from estimator.topology import StatusOptions
-from estimator.wls import Fit
+from estimator.solve.fit import Fit
+from estimator.topology import StatusOptions, collapsed_buses
 from gridmodel.catalogue import listing
+from gridmodel.topology import process
 
 # Evidence is a drop of the objective. It must reach this, and beat a rival by MARGIN (3 sigma) to exclude it.
 SIGNIFICANT, MARGIN = 30.0, 9.0
@@ -42,7 +43,7 @@ class Reviser:
         """`fit` is of one scan, or of the mean of so many `scans`, whose evidence then counts that many times."""
         suspects = self._signatures.suspects(fit) if self._settings.topology or self._settings.parameters else []
         status = self._status(belief, fit, suspects, scans) if self._settings.topology else None
-        if status or not self._settings.parameters or not fit.converged:
+        if status or not self._settings.parameters or not fit.converged or len(collapsed_buses(fit.model, fit.problem)):
             return status
         return self._reactance(belief, fit, suspects, scans)
 
@@ -75,7 +76,11 @@ class Reviser:
     def _try_statuses(self, belief: Belief, fit: Fit, path: int, scans: int) -> Revision | None:
         """The path's other positions. They come likeliest first, and a later one must win clearly."""
         trials: list[tuple[float, Belief, Fit]] = []
+        collapsed = collapsed_buses(fit.model, fit.problem)
         for closed in self._options.alternatives(belief.closed, path):
+            # A voltage that has collapsed on a bus that stays connected is a short circuit, which no status explains.
+            if len(collapsed) and not process(fit.model.network, closed).dead[collapsed].any():
+                continue
             revised = belief._replace(closed=closed)
             trial = self._models[revised].fit(fit.problem, near=fit)
             trials.append((_evidence(fit, trial, scans), revised, trial))

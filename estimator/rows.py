@@ -1,6 +1,7 @@
-"""The rows of the estimation problem: the meters, then P = 0 and Q = 0 at each zero injection."""
+"""The rows of the estimation problem: the meters, an `ACROSS` row for each ammeter, then the zero injections."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -22,16 +23,30 @@ class RowTable:
 
     ids: tuple[str, ...]  # a constraint bears its bus's id
     meter_count: int
+    first_constraint: int
     quantity: np.ndarray
     point: np.ndarray
     bus: np.ndarray
     scale: np.ndarray
     sigma: np.ndarray
-    certain: np.ndarray  # never in doubt: the constraints at star points
+    certain: np.ndarray  # never in doubt: `ACROSS` rows, and the constraints at star points
     power_sigma: np.ndarray  # per bus: that of a typical power meter at its voltage level
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def ammeters(self) -> np.ndarray:
+        return np.flatnonzero(self.quantity == Quantity.I)
+
+    def lone_currents(self, used: np.ndarray) -> np.ndarray:
+        """The rows in use that give a current's magnitude without its angle, or the other way round."""
+        phasors = np.intersect1d(*(self.point[rows[used[rows]]] for rows in (self.ammeters, self.current_angles)))
+        return used & (self.quantity >= Quantity.I) & ~np.isin(self.point, phasors)
+
+    @cached_property
+    def current_angles(self) -> np.ndarray:
+        return np.flatnonzero(self.quantity == Quantity.IA)
 
 
 def zero_injection_buses(network: Network, choice: Literal["auto", "none"] | list[str]) -> np.ndarray:
@@ -51,15 +66,19 @@ def row_table(network: Network, meters: Meters, zero_injections: np.ndarray) -> 
     buses = network.buses
     bus = np.repeat(np.concatenate([zero_injections, np.arange(len(buses.labels), len(buses))]), 2)
     power_sigma = _typical_power_sigma(network, meters)
+    meter = np.append(np.arange(len(meters)), np.flatnonzero(meters.quantity == Quantity.I))
+    across = np.arange(len(meter)) >= len(meters)
+    quantity = np.where(across, Quantity.ACROSS, meters.quantity[meter])
     return RowTable(
-        ids=(*meters.ids, *(buses.ids[k] for k in bus)),
+        ids=(*(meters.ids[k] for k in meter), *(buses.ids[k] for k in bus)),
         meter_count=len(meters),
-        quantity=np.append(meters.quantity, np.tile([Quantity.P, Quantity.Q], len(bus) // 2)).astype(np.int8),
-        point=np.append(meters.point, bus),
-        bus=np.append(meters.bus, bus),
-        scale=np.append(meters.scale, np.ones(len(bus))),
-        sigma=np.append(meters.sigma, _CONSTRAINT_SIGMA * power_sigma[bus]),
-        certain=np.append(np.zeros(len(meters), dtype=bool), bus >= len(buses.labels)),
+        first_constraint=len(meter),
+        quantity=np.append(quantity, np.tile([Quantity.P, Quantity.Q], len(bus) // 2)).astype(np.int8),
+        point=np.append(meters.point[meter], bus),
+        bus=np.append(meters.bus[meter], bus),
+        scale=np.append(meters.scale[meter], np.ones(len(bus))),
+        sigma=np.append(meters.sigma[meter], _CONSTRAINT_SIGMA * power_sigma[bus]),
+        certain=np.append(across, bus >= len(buses.labels)),
         power_sigma=power_sigma,
     )
 

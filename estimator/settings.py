@@ -1,13 +1,37 @@
 """The `[estimator]` section of a scenario."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from gridmodel.settings import Settings
+from gridmodel.settings import Interval, Settings
+
+ROBUST_METHODS = ("least-absolute-value", "huber", "least-trimmed-squares")
 
 
 class EstimatorSettings(Settings):
+    method: Literal[
+        "tracking",
+        "normal",
+        "fast-decoupled",
+        "orthogonal",
+        "hybrid",
+        "peters-wilkinson",
+        "equality-constrained",
+        "hachtel",
+        "least-absolute-value",
+        "huber",
+        "least-trimmed-squares",
+    ] = "tracking"
+    """How a scan is solved."""
+    trim: Annotated[float, Field(gt=0, lt=0.5)] = 0.1
+    """The share of the readings that `"least-trimmed-squares"` leaves out."""
+    bad_data: Literal["remove", "correct", "hypothesis", "none"] = "remove"
+    """Remove or correct the largest normalised residual, identify by hypothesis testing, or use every reading."""
+    forecast: bool = True
+    """Check readings against forecasts, and let forecasts stand in for those without which buses are unobservable."""
+    forecast_horizon: Interval = 3600.0
+    """For how long forecasts may stand in."""
     topology: bool = True
     """Check the reported statuses against the readings, and correct them."""
     parameters: bool = True
@@ -24,6 +48,14 @@ class EstimatorSettings(Settings):
     """The least learnt sigma, as a share of the nominal one."""
     tolerance: Annotated[float, Field(ge=1e-12, le=1e-2)] = 1e-7
     """The iteration ends when no voltage moves by more than this, in pu or radians."""
+
+    @model_validator(mode="after")
+    def _identifies_once(self) -> Self:
+        if self.method in ROBUST_METHODS and self.bad_data in ("correct", "hypothesis"):
+            raise ValueError(
+                f'the method "{self.method}" finds bad data itself; leave out bad_data = "{self.bad_data}"'
+            )
+        return self
 
     @field_validator("zero_injections", mode="before")
     @classmethod

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from estimator.rows import RowTable
-from estimator.wls import Fit
+from estimator.solve.fit import Fit
 from gridmodel.network import Network
 from gridmodel.quantities import Quantity
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimator.models import Belief
-from estimator.wls import Fit
+from estimator.solve.fit import Fit, Problem
+from estimator.solve.model import Model
 from gridmodel.network import Network
 from gridmodel.quantities import Quantity
 
@@ -73,3 +74,10 @@ class StatusOptions:
         rank = 2 * (lost | (found & reads_live[ends])).any(axis=1) + found.any(axis=1)
         paths = np.argsort(-rank, kind="stable")[:_MOST_PATHS]
         return paths[rank[paths] > 0].tolist()
+
+
+def collapsed_buses(model: Model, problem: Problem) -> np.ndarray:
+    """Those that are believed live, and whose voltmeters say otherwise."""
+    rows = model.rows
+    buses = rows.bus[problem.used & (rows.quantity == Quantity.V) & (problem.reading < DEAD_VOLTAGE_PU)]
+    return buses[~model.topology.dead[buses]]

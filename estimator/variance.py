@@ -14,7 +14,7 @@ import numpy as np
 from estimator.bad_data import correlations
 from estimator.diagnosis import residual_series
 from estimator.evidence import CLIP, KEPT_SCANS, Evidence
-from estimator.wls import Fit
+from estimator.solve.fit import Fit, Problem
 from gridmodel.compiled import kernel
 
 # Page's CUSUM of the log-likelihood ratio for a doubled sigma.
@@ -39,8 +39,12 @@ class VarianceTuner:
         self._sums = np.zeros((len(nominal), 7))
         self._scans = 0
 
-    def learn(self, fit: Fit, evidence: Evidence, baseline: Callable[[], Fit]) -> bool:
-        """Returns whether a sigma has changed. `baseline` gives this scan's fit with no reading rejected."""
+    def learn(self, fit: Fit, evidence: Evidence, offered: Problem) -> bool:
+        """Returns whether a sigma has changed. `offered` is this scan's problem with no reading rejected."""
+
+        def baseline() -> Fit:
+            return fit if fit.problem is offered else fit.model.fit(offered, near=fit)
+
         self._scans += 1
         alarm = _accumulate(fit.normalised, fit.spread, self.sigma, self._sums)
         before = self.sigma

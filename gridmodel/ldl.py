@@ -7,40 +7,18 @@ and column were struck out. That is how an angle reference, an unobservable stat
 node are all handled.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import qdldl
 from scipy import sparse
 
 from gridmodel.compiled import kernel
+from gridmodel.givens import rotate_rows, row_variances
+from gridmodel.sparse import Factor, Rows, rows_of
 
 # A pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14
-
-
-class Rows(NamedTuple):
-    """A sparse matrix by rows, as kernels take it. Unsigned indices spare numba a test for wrap-around."""
-
-    start: np.ndarray
-    column: np.ndarray
-    value: np.ndarray
-
-
-def rows_of(matrix: sparse.sparray) -> Rows:
-    matrix = sparse.csr_array(matrix)
-    return Rows(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data.copy())
-
-
-class Factor(NamedTuple):
-    """L by columns, without its unit diagonal, and 1/D, which is 0 for a held unknown."""
-
-    order: np.ndarray  # position in the elimination → unknown
-    start: np.ndarray
-    row: np.ndarray
-    lower: np.ndarray
-    inverse_pivot: np.ndarray
-    work: np.ndarray
+# One this far below has too few digits left to be trusted.
+_DOUBTFUL = 1e-11
 
 
 class NormalMatrix:
@@ -55,12 +33,27 @@ class NormalMatrix:
         self._slots = _find_slots(rows, self.position, self.factor)
         by_rows = sparse.csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), shape=lower.shape)
         self._entries_by_row = rows_of(by_rows)
+        self._rotated = False
 
-    def factorise(self, weight: np.ndarray, least_pivot: np.ndarray, damping: float = 0.0) -> None:
-        """Hold each unknown whose pivot is not above its `least_pivot`. `damping` is added to the diagonal."""
+    def factorise(self, weight: np.ndarray, least_pivot: np.ndarray, damping: float = 0.0) -> bool:
+        """Hold each unknown whose pivot is not above its `least_pivot`. `damping` is added to the diagonal.
+
+        Returns False if rounding may have swallowed a pivot that matters; `rotate` then does better.
+        """
         entries = _assemble(self.rows, weight, self._slots, len(self.position) + len(self.factor.lower))
         entries[: len(self.position)] += damping
-        _eliminate(self.factor, self._entries_by_row, entries, least_pivot)
+        self._rotated = False
+        return _eliminate(self.factor, self._entries_by_row, entries, least_pivot)
+
+    def rotate(
+        self, weight: np.ndarray, least_pivot: np.ndarray, damping: float = 0.0, right: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The same factor, by slower orthogonal rotations. Returns the least-squares solution of Ax = `right`."""
+        right = np.zeros(len(weight)) if right is None else right
+        solution = rotate_rows(self.factor, self.rows, self.position, weight, right, least_pivot, damping)
+        self._rotated, self.factor.work[:] = True, solution
+        _substitute_back(self.factor, solution)
+        return solution
 
     @property
     def held(self) -> np.ndarray:
@@ -81,6 +74,8 @@ class NormalMatrix:
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonals of (AᵀWA)⁻¹ and of A(AᵀWA)⁻¹Aᵀ."""
         inverse = _sparse_inverse(self.factor)
+        if self._rotated:
+            return inverse[self.position], row_variances(self.factor, self.rows, self.position)
         return inverse[self.position], _quadratic_forms(self.rows, self._slots, inverse)
 
     def add_weight(self, row: int, change: float) -> None:
@@ -144,11 +139,11 @@ def _quadratic_forms(rows: Rows, slots: np.ndarray, entries: np.ndarray) -> np.n
 
 
 @kernel
-def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: np.ndarray) -> None:
+def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: np.ndarray) -> bool:
     """Left-looking: column j is the matrix's, less L[j,k]·D[k]·L[:,k] for each earlier column k."""
     order, start, row, lower, inverse_pivot, work = factor
     size = len(order)
-    pivot = np.zeros(size)
+    pivot, sound = np.zeros(size), True
     for j in range(size):
         work[j] = entries[j]
         for p in range(start[j], start[j + 1]):
@@ -159,10 +154,12 @@ def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: n
             for p in range(np.uint32(first), start[k + 1]):
                 work[row[p]] -= scale * lower[p]
         usable = work[j] > max(least_pivot[order[j]], _ROUNDING * entries[j])
+        sound &= _DOUBTFUL * entries[j] <= max(work[j], least_pivot[order[j]])
         pivot[j] = work[j] if usable else 0.0
         inverse_pivot[j] = 1 / work[j] if usable else 0.0
         for p in range(start[j], start[j + 1]):
             lower[p] = work[row[p]] * inverse_pivot[j]
+    return sound
 
 
 @kernel

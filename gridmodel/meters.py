@@ -10,11 +10,18 @@ import numpy as np
 
 from gridmodel.catalogue import Catalogue, tidy_id
 from gridmodel.errors import InputError, Problems, nearest
-from gridmodel.quantities import Quantity, measure_all
+from gridmodel.quantities import METERED, Quantity, measure_all
 from gridmodel.units import base_current_ka
 
 _SIDES = ("from", "to", "hv", "mv", "lv")
-_UNITS = {Quantity.P: "MW", Quantity.Q: "Mvar", Quantity.V: "pu", Quantity.VA: "degree", Quantity.I: "kA"}
+_UNITS = {
+    Quantity.P: "MW",
+    Quantity.Q: "Mvar",
+    Quantity.V: "pu",
+    Quantity.VA: "degree",
+    Quantity.I: "kA",
+    Quantity.IA: "degree",
+}
 
 
 class MeterSpec(NamedTuple):
@@ -23,6 +30,7 @@ class MeterSpec(NamedTuple):
     id: str
     sigma: float
     place: str = ""  # where the definition stands, for error messages
+    fault: str = ""  # why its sigma could not be read
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +66,13 @@ class Meters:
 def define_meters(catalogue: Catalogue, specs: Iterable[MeterSpec]) -> Meters:
     problems = Problems()
     found: dict[str, tuple[int, int, float]] = {}
-    for text, sigma, place in specs:
+    for text, sigma, place, fault in specs:
         with problems.at(place):
             meter, quantity, point = _parse(text, catalogue)
             if meter in found:
                 raise InputError(f"{meter} is listed twice; a second meter on a point ends in '#2'")
             if not 0 < sigma < math.inf:
-                raise InputError(f"{meter} has sigma = {sigma:g}; it must be above 0")
+                raise InputError(fault or f"{meter} has sigma = {sigma:g}; it must be above 0")
             found[meter] = (quantity, point, sigma)
     problems.raise_any()
     if not found:
@@ -81,7 +89,7 @@ def _parse(text: str, catalogue: Catalogue) -> tuple[str, Quantity, int]:
     if not (mark and copy.strip().isdecimal()):
         body, copy = text, "1"
     head, colon, element = body.partition(":")
-    names = [quantity.name.lower() for quantity in Quantity]
+    names = [quantity.name.lower() for quantity in METERED]
     if not colon or tidy_id(head) not in names:
         raise InputError(
             f"'{text}' is not a meter id such as 'v:bus:4' or 'p:line:3:from'; it begins with one of {', '.join(names)}"

@@ -67,6 +67,10 @@ class Branches:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def terminal(self, branch: int) -> str:
+        """The id and the first named side, such as `line:3:from`."""
+        return ":".join([self.ids[branch], *filter(None, self.sides[branch])][:2])
+
 
 @dataclass(frozen=True, eq=False)
 class Switches:
@@ -100,6 +104,8 @@ class Injections:
     impedance: np.ndarray  # between the bus and the place that is held at `voltage`; mostly 0
     q_range: np.ndarray  # least and most Mvar consumed, ±inf if unlimited
     short_circuit_mva: np.ndarray  # what a source feeds into a fault at its bus; NaN if unknown
+    fault_angle: np.ndarray  # that of the impedance behind which it does so, as a unit phasor
+    zero_ratio: np.ndarray  # that impedance in the zero sequence, over that in the positive one
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -11,13 +11,18 @@ _DEGREES = 180 / math.pi
 
 
 class Quantity(IntEnum):
-    """The names, in lower case, begin meter ids."""
+    """The names of those that are `METERED`, in lower case, begin meter ids."""
 
     P = 0
     Q = 1
     V = 2
     VA = 3
     I = 4  # noqa: E741
+    IA = 5
+    ACROSS = 6  # the part of a current at right angles to itself: always 0, but with a slope
+
+
+METERED = tuple(quantity for quantity in Quantity if quantity is not Quantity.ACROSS)
 
 
 @kernel
@@ -28,7 +33,7 @@ def magnitude(value: complex) -> float:
 
 @kernel
 def measure(quantity: int, voltage: complex, current: complex) -> float:
-    """MW, Mvar, degrees, or a per-unit magnitude. A dead bus has no angle."""
+    """MW, Mvar, degrees, or a per-unit magnitude. What is zero has no angle."""
     if quantity == Quantity.P:
         return voltage.real * current.real + voltage.imag * current.imag
     if quantity == Quantity.Q:
@@ -37,25 +42,27 @@ def measure(quantity: int, voltage: complex, current: complex) -> float:
         return magnitude(voltage)
     if quantity == Quantity.I:
         return magnitude(current)
-    return _DEGREES * math.atan2(voltage.imag, voltage.real) if voltage != 0 else math.nan
+    if quantity == Quantity.ACROSS:
+        return 0.0
+    phasor = voltage if quantity == Quantity.VA else current
+    return _DEGREES * math.atan2(phasor.imag, phasor.real) if phasor != 0 else math.nan
 
 
 @kernel
 def gradient(quantity: int, voltage: complex, current: complex) -> tuple[complex, complex]:
-    """(a, b) such that `measure` changes by Re(conj(a)·dV + conj(b)·dI); zero where it has no slope."""
+    """(a, b) such that `measure` changes by Re(conj(a)·dV + conj(b)·dI). At zero, a magnitude grows along 1."""
     if quantity == Quantity.P:
         return current, voltage
     if quantity == Quantity.Q:
         return complex(-current.imag, current.real), complex(voltage.imag, -voltage.real)
-    phasor = current if quantity == Quantity.I else voltage
-    if phasor == 0:
-        return 0j, 0j
-    inverse = 1 / magnitude(phasor)
-    if quantity == Quantity.V:
-        return phasor * inverse, 0j
-    if quantity == Quantity.I:
-        return 0j, phasor * inverse
-    return 1j * phasor * (_DEGREES * inverse * inverse), 0j
+    phasor = current if quantity >= Quantity.I else voltage
+    inverse = 1 / magnitude(phasor) if phasor != 0 else 0.0
+    slope = phasor * inverse if phasor != 0 else 1 + 0j
+    if quantity == Quantity.ACROSS:
+        slope *= 1j
+    elif quantity == Quantity.VA or quantity == Quantity.IA:
+        slope *= 1j * _DEGREES * inverse
+    return (0j, slope) if quantity >= Quantity.I else (slope, 0j)
 
 
 @kernel

@@ -23,4 +23,4 @@ class NetworkSettings(Settings):
     source: str
     """A `pandapower.networks` name, a pandapower `.json` or `.xlsx` file, or a MATPOWER `.m` or `.mat` file."""
     phases: Literal[1] = 1
-    """The steady plant, the meters and the estimator work on the positive sequence."""
+    """How many phases the steady plant, the meters and the estimator work on: 1, the positive sequence."""

@@ -9,6 +9,7 @@ import numpy as np
 from gridmodel.errors import InputError, nearest
 
 _SECONDS = {"us": "1e-6", "µs": "1e-6", "μs": "1e-6", "ms": "1e-3", "s": "1", "min": "60", "h": "3600", "d": "86400"}
+_MEANT = {"ms": "ms", "mil": "ms", "mic": "us", "m": "min", "s": "s", "h": "h", "d": "d"}  # by how a word starts
 _TIME = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\W\d]*)")
 
 
@@ -17,11 +18,13 @@ def parse_time(value: object) -> float:
     if isinstance(value, str) and (match := _TIME.fullmatch(value.strip())):
         number, unit = match[1], match[2] or "s"
         if unit not in _SECONDS:
-            hint = nearest(unit, _SECONDS)
+            meant = next((short for start, short in _MEANT.items() if unit.lower().startswith(start)), unit)
+            hint = nearest(meant, _SECONDS)
             raise InputError(f"'{value}' has an unknown unit (use us, ms, s, min, h or d){hint}")
         value = float(Decimal(number) * Decimal(_SECONDS[unit]))
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not math.isfinite(value):
-        raise InputError(f'{value!r} is not a time; write seconds, or text such as "4 s" or "2 min"')
+        shown = repr(value) if isinstance(value, str) else value
+        raise InputError(f'{shown} is not a time; write seconds, or text such as "4 s" or "2 min"')
     return float(value)
 
 

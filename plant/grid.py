@@ -1,6 +1,6 @@
 """The electrical plant: a power flow between events, and a transient window around them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -28,7 +28,7 @@ class Observer(Protocol):
     def trouble(self, time: float, kind: str, subject: str, detail: str) -> None: ...
     def window_opened(self, channels: Channels) -> None: ...
     def window_sampled(self, waveforms: Waveforms) -> None: ...
-    def window_closed(self, settled: bool, mismatch_pu: float) -> None: ...
+    def window_closed(self, settled: bool | None, mismatch_pu: float) -> None: ...
 
 
 class Grid:
@@ -39,7 +39,7 @@ class Grid:
         self.closed = network.switches.closed.copy()
         self.time = 0.0
         self._settings, self._observer = settings, observer
-        self._commanded = self.closed.copy()
+        self._commanded = Overlay(self.closed)
         self._reactance = Overlay(np.ones(len(network.branches)))
         self._faults: list[ShortCircuit] = []
         self._flow = self._new_flow()
@@ -72,9 +72,7 @@ class Grid:
         return None if solution is None else self._flow.state(solution)
 
     def operate(self, switches: Sequence[int], closed: bool) -> Undo:
-        before = self._commanded[switches]
-        self._command(switches, closed)
-        return lambda: self._command(switches, before)
+        return _imposed(self._commanded, switches, closed, then=self._command)
 
     def strike(self, fault: ShortCircuit) -> Undo:
         def quench() -> None:
@@ -88,26 +86,14 @@ class Grid:
         return quench
 
     def step_load(self, injections: list[int], factor: float) -> Undo:
-        lift = self.loads.steps.impose(injections, factor)
-        self._retune(injections)
-
-        def undo() -> None:
-            lift()
-            self._retune(injections)
-
-        return undo
+        return _imposed(self.loads.steps, injections, factor, then=lambda: self._retune(injections))
 
     def scale_reactance(self, branches: list[int], factor: float) -> Undo:
-        lift = self._reactance.impose(branches, factor)
-        self._flow = self._new_flow()
-        self._retune([])
-
-        def undo() -> None:
-            lift()
+        def rebuild() -> None:
             self._flow = self._new_flow()
             self._retune([])
 
-        return undo
+        return _imposed(self._reactance, branches, factor, then=rebuild)
 
     def disturb(self, recorded_buses: list[int]) -> None:
         """An event is about to happen: open a window unless one is open. None opens without a power flow."""
@@ -142,13 +128,12 @@ class Grid:
             self._observer.trouble(
                 self.time, "unsettled", "", f"{detail}; they end {mismatch:.2g} pu from the power flow"
             )
-        self._observer.window_closed(self._settling.settled, mismatch)
+        self._observer.window_closed(self._settling.settled if self._settings.mode == "hybrid" else None, mismatch)
 
-    def _command(self, switches: Sequence[int], closed: bool | np.ndarray) -> None:
-        self._commanded[switches] = closed
+    def _command(self) -> None:
         if self._window:
-            self._window.command(self._commanded)
-        self._show(self.time, self._window.closed if self._window else self._commanded)
+            self._window.command(self._commanded.value)
+        self._show(self.time, self._window.closed if self._window else self._commanded.value)
 
     def _show(self, time: float, closed: np.ndarray) -> None:
         changed = np.flatnonzero(closed != self.closed)
@@ -167,7 +152,7 @@ class Grid:
             self._window.simulation.refresh()
 
     def _force_open(self, window: Window) -> None:
-        stuck = [self.network.switches.ids[switch] for switch in np.flatnonzero(self.closed & ~self._commanded)]
+        stuck = [self.network.switches.ids[switch] for switch in np.flatnonzero(self.closed & ~self._commanded.value)]
         detail = f"a pole found no current zero in {format_time(_LONGEST_ARC)} and was forced open"
         self._observer.trouble(self.time, "no-current-zero", stuck[0] if stuck else "", detail)
         window.simulation.operate(window.simulation.opening, closed=False)
@@ -205,3 +190,15 @@ class Grid:
         if not solvable and not self._unsolved:
             self._observer.trouble(self.time, "no-solution", "", "the power flow has no solution")
         self._unsolved = not solvable
+
+
+def _imposed(overlay: Overlay, positions: Sequence[int], value: object, then: Callable[[], None]) -> Undo:
+    """Calls `then` after the change, and again after its undoing."""
+    lift = overlay.impose(positions, value)
+    then()
+
+    def undo() -> None:
+        lift()
+        then()
+
+    return undo

@@ -48,7 +48,11 @@ class Document:
         table: Any = self.data
         try:
             for part in parents:
-                table = table[int(part)] if isinstance(table, list) else table.setdefault(part, {})
+                table = (
+                    table[int(part)]
+                    if isinstance(table, list)
+                    else table.setdefault(part, [] if part == "events" else {})
+                )
             table[int(last) if isinstance(table, list) else last] = _plain(value)
         except (AttributeError, IndexError, TypeError, ValueError):
             raise InputError(
@@ -67,6 +71,10 @@ def open_document(source: str | Path | Mapping[str, Any]) -> Document:
             names = [*shipped(), *(other.name for other in Path().glob("*.toml"))]
             raise InputError(f"'{source}' is neither a file nor a shipped scenario{nearest(str(source), names)}")
         path = shipped()[str(source)]
+    if path.suffix.lower() in (".json", ".xlsx", ".m", ".mat"):
+        raise InputError(
+            f"{source} is not a scenario; to play a network: twin run minimal --set network.source={source}"
+        )
     text = read_text(path)
     try:
         data = tomllib.loads(text)

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from gridmodel.errors import Problems, nearest
-from gridmodel.settings import Settings
+from gridmodel.settings import AS_TIME, Settings
 from plant.events import AnyEvent
 from scenarios.document import Document
 from scenarios.schema import Scenario
@@ -85,5 +85,8 @@ def _cause(error: ErrorDetails, key: str, model: type[Settings]) -> str:
             return str(error["ctx"]["error"])
         case "literal_error":
             expected = error["ctx"]["expected"]
+            if " or " not in expected:
+                return f"{given!r} is not supported; only {expected} is"
             return f"{given!r} is not {expected}{nearest(str(given), re.findall(r'[a-z-]{3,}', expected))}"
-    return f"{given!r} {error['msg'].replace('Input should', 'should')}"
+    unit = " s" if AS_TIME in model.model_fields[key].metadata else ""
+    return f"{given!r}{unit} {error['msg'].replace('Input should', 'should')}{unit}"

@@ -163,5 +163,5 @@ class Loop:
     def window_sampled(self, waveforms: Waveforms) -> None:
         self._history.add_waveforms(waveforms)
 
-    def window_closed(self, settled: bool, mismatch_pu: float) -> None:
+    def window_closed(self, settled: bool | None, mismatch_pu: float) -> None:
         self._history.close_window(settled, mismatch_pu)

@@ -51,7 +51,7 @@ MODEL_OPTIONS = {"trafo_model": "t", "switch_rx_ratio": 2}  # of `net.user_pf_op
 SWITCHED_TABLE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> np.ndarray:
+def numbers(table: pd.DataFrame, column: str, default: float | np.ndarray = np.nan) -> np.ndarray:
     """A column as floats, with `default` for what is absent or no number."""
     if column not in table:
         return np.full(len(table), default)

@@ -17,13 +17,12 @@ from plant.transient.balanced import Balanced
 from plant.transient.circuit import GROUND, Circuit
 from plant.transient.phasors import CLARKE
 
-_SOURCE_ANGLE = np.exp(1j * np.arctan(15.0))  # X/R of a source's impedance
 # The fault level of a source with no data, over its present output.
 _MACHINE_FAULT_RATIO, _CONVERTER_FAULT_RATIO = 5.0, 1.2
 _LEAST_MVA = 1e-6
 _LEAST_FAULT_OHM = 1e-6
 # It keeps ungrounded parts from floating. In the zero sequence only, so it cannot shift the power flow.
-_LEAKAGE_RESISTANCE = 1e6
+LEAKAGE_RESISTANCE = 1e6
 _FOUR_WIRE_KV = 1.0  # Loads up to this voltage are grounded stars; above it they stand behind a delta.
 
 
@@ -57,7 +56,7 @@ class Equipment:
         pairs = np.stack([self.nodes[network.point_bus[len(buses) :]], self.nodes[far]], axis=-1)
         closed = np.repeat(closed_contacts(network, start.topology.closed), 3)
         self.poles = circuit.add_switches(pairs.reshape(-1, 2), closed).reshape(-1, 3)
-        circuit.add_elements(self.nodes[: len(buses)], CLARKE[2], resistance=_LEAKAGE_RESISTANCE)
+        circuit.add_elements(self.nodes[: len(buses)], CLARKE[2], resistance=LEAKAGE_RESISTANCE)
 
         self._series = Balanced(
             circuit, omega, ends[:, 0], ends[:, 1], ratio=branches.ratio, grounding=branches.grounding
@@ -82,7 +81,8 @@ class Equipment:
         grounded = (injections.role >= Role.GENERATOR) | (buses.vn_kv[injections.bus] <= _FOUR_WIRE_KV)
         grounding = np.where(grounded, Grounding.THROUGH, Grounding.NOWHERE)
         self.injections = Balanced(circuit, omega, self.nodes[injections.bus], grounding=grounding)
-        self.injections.set_impedance(_injection_impedances(start))
+        impedance = _injection_impedances(start)
+        self.injections.set_impedance(impedance, impedance * injections.zero_ratio)
         self.aim(start)
 
     def retune_branches(self, network: Network) -> None:
@@ -91,7 +91,7 @@ class Equipment:
     def retune_injections(self, which: list[int], point: OperatingPoint) -> None:
         impedance = self.injections.impedance.copy()
         impedance[which] = _injection_impedances(point)[which]
-        self.injections.set_impedance(impedance)
+        self.injections.set_impedance(impedance, impedance * point.network.injections.zero_ratio)
 
     def aim(self, point: OperatingPoint) -> None:
         """Set every EMF to what this power flow calls for. That of an exact, passive element is zero."""
@@ -124,7 +124,9 @@ def _injection_impedances(point: OperatingPoint) -> np.ndarray:
     admittance[np.abs(admittance) < _LEAST_MVA] = _LEAST_MVA
     regulates = injections.role >= Role.GENERATOR
     guess = np.abs(admittance) * np.where(regulates, _MACHINE_FAULT_RATIO, _CONVERTER_FAULT_RATIO)
-    source = _SOURCE_ANGLE / np.where(np.isnan(injections.short_circuit_mva), guess, injections.short_circuit_mva)
+    source = injections.fault_angle / np.where(
+        np.isnan(injections.short_circuit_mva), guess, injections.short_circuit_mva
+    )
     source = np.where(injections.impedance != 0, injections.impedance, source)
     return np.where(~regulates & (admittance.real >= 0), 1 / admittance, source)
 

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridmodel.graphs import Laplacian, components
-from gridmodel.ldl import NormalMatrix, rows_of
+from gridmodel.ldl import NormalMatrix
+from gridmodel.sparse import rows_of
 from plant.transient.circuit import GROUND, Circuit
 from plant.transient.stepping import Companions, ElementState, Nodal, Samples, march, step
 
@@ -35,7 +36,8 @@ class Simulation:
     """Step n is at `start_time` + n·`step_length`. The circuit starts at rest, unless `start_steady` is called.
 
     The last `kept` steps stay readable. After changing the circuit, call `refresh`. Each EMF
-    approaches the circuit's `emf` with the time constant `glide_time`.
+    approaches the circuit's `emf` with the time constant `glide_time`. An opening switch chops
+    a current below `chopped`.
     """
 
     def __init__(
@@ -47,10 +49,11 @@ class Simulation:
         kept: int,
         start_time: float = 0.0,
         glide_time: float = 0.0,
+        chopped: float = 0.0,
     ) -> None:
         self.circuit, self.step_length, self.start_time = circuit, step_length, start_time
         self.omega = 2 * math.pi * frequency_hz
-        self.last_step = 0
+        self.last_step, self._chopped = 0, chopped
         self._glide = 1 - math.exp(-step_length / glide_time) if glide_time else 1.0
         self._state = ElementState(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, dtype=complex))
         self.samples = Samples(np.zeros((kept, 0)), np.zeros((kept, 0)))
@@ -177,7 +180,7 @@ class Simulation:
             return []
         recent = self.samples.current[self.rows(self.last_step - np.arange(2))]
         carried = np.abs(self._watched @ recent.T).max(axis=1)
-        idle = self._opening[carried <= _NO_CURRENT * np.abs(recent).max()]
+        idle = self._opening[carried <= max(self._chopped, _NO_CURRENT * np.abs(recent).max())]
         if len(idle):
             self.operate(idle, closed=False)
         return [Opening(time, int(switch)) for switch in idle]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridmodel.compiled import kernel
-from gridmodel.ldl import Factor, Rows, solve_in_place
+from gridmodel.ldl import solve_in_place
+from gridmodel.sparse import Factor, Rows
 
 
 class Companions(NamedTuple):

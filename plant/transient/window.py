@@ -9,13 +9,14 @@ import numpy as np
 from gridmodel.catalogue import listing
 from gridmodel.topology import Topology
 from plant.state import GridState, ShortCircuit
-from plant.transient.equipment import Equipment, OperatingPoint, closed_contacts
+from plant.transient.equipment import LEAKAGE_RESISTANCE, Equipment, OperatingPoint, closed_contacts
 from plant.transient.phasors import fit_weights, positive_sequence, samples_per_cycle
 from plant.transient.simulation import Simulation, warped
 
 # Stands in for governors, exciters and the recovery of loads.
 _GLIDE_TIME = 0.03
 _LEAD_CYCLES = 2
+_CHOPPED_LEAKAGES = 5.0
 _START_TOLERANCE_PU = 1e-6
 
 
@@ -47,6 +48,8 @@ class Window:
             kept=self._cycle_steps + 2,
             start_time=event_time - math.ceil(_LEAD_CYCLES / (network.frequency_hz * step_length) - 1e-9) * step_length,
             glide_time=_GLIDE_TIME,
+            # Trapped charge drains through the leakage as a direct current, which has no zero.
+            chopped=_CHOPPED_LEAKAGES * len(network.buses) / LEAKAGE_RESISTANCE,
         )
         self.simulation.start_steady()
         if not self._faults:

@@ -28,7 +28,7 @@ def test_recorded_telemetry_alone_gives_the_recorded_estimates(play):
     estimates = [
         estimator.process(Scan(*row)) for row in zip(run["time"], run["scada/value"], run["scada/closed"], strict=True)
     ]
-    assert_array_equal(np.abs([estimate.voltage for estimate in estimates]), run["estimate/vm_pu"])
+    assert_array_equal([estimate.vm_pu for estimate in estimates], run["estimate/vm_pu"])
     assert [finding for estimate in estimates for finding in estimate.findings] == run.findings
 
 
@@ -137,3 +137,23 @@ def test_scans_that_catch_a_fault_teach_nothing(play, phases):
     assert len(run["estimate/sigma"]) == 1
     assert_array_equal(run["estimate/reading"], run["scada/value"])
     assert_array_equal(run["estimate/closed"][150:], run["truth/closed"][150:])
+
+
+def test_a_standing_short_circuit_is_no_wrong_status(play):
+    run = play("case30", [event("fault", 20, element="bus:4", duration=20)], duration=60, plant__mode="steady")
+    assert not {"topology", "parameter"} & set(dict(run.found))
+
+
+def test_a_released_zero_injection_is_held_again_once_it_draws_nothing(play):
+    fault = event("fault", 20, element="bus:4", phases="ag", resistance_ohm=20.0, duration=100)
+    run = play("case30", [fault], duration="1 h", plant__mode="steady")
+    assert ("parameter", "bus:4") in run.found
+    assert np.abs(run.meter("estimate/value", "p:bus:4")[-10:]).max() < 1e-5
+
+
+def test_a_dead_meter_stays_rejected_and_a_reversed_one_is_turned_round(play):
+    faults = [event("miscalibrate", meter=meter, gain=gain) for meter, gain in ((FLOW, 0.0), ("p:line:0:from", -1.0))]
+    run = play(events=faults, duration="1 h")
+    assert [found for found in run.found if found[0] != "bad-data"] == [("calibration", "p:line:0:from")]
+    assert run.meter("estimate/rejected", FLOW)[30:].all()
+    assert_allclose(*(run.meter(name, "p:line:0:from")[100:] for name in ("estimate/reading", "truth/value")), atol=5)

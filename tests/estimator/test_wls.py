@@ -8,7 +8,8 @@ from pandapower.estimation import estimate
 
 from estimator.models import Belief, Models
 from estimator.rows import row_table, zero_injection_buses
-from estimator.wls import Problem
+from estimator.settings import EstimatorSettings
+from estimator.solve.fit import Problem
 from gridmodel.catalogue import Catalogue
 from gridmodel.importers import import_network
 from gridmodel.meters import define_meters
@@ -60,7 +61,9 @@ def noisy_scan(play):
     reading = np.append(play(duration=4)["scada/value"][0], [0, 0])
 
     def new_model():
-        return Models(grid, rows, 1e-11)[Belief(grid.switches.closed, grid.switches.closed)]
+        return Models(grid, rows, EstimatorSettings(tolerance=1e-11))[
+            Belief(grid.switches.closed, grid.switches.closed)
+        ]
 
     return new_model, Problem(reading, rows.sigma, np.ones(len(rows), dtype=bool))
 

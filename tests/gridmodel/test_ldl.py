@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from gridmodel.ldl import NormalMatrix, rows_of
+from gridmodel.ldl import NormalMatrix
+from gridmodel.sparse import rows_of
 
 
 @pytest.fixture(params=range(3))

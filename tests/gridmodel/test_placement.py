@@ -46,12 +46,26 @@ def test_a_number_that_may_be_thousands_is_not_guessed(tmp_path):
 
 
 def test_all_wrong_meters_are_named_at_once(play, tmp_path):
-    rows = ["v:bus:1,0", "p:line:3,1", "x:bus:1,1", "p:bus:77,1", "q:bus:2,1", "q:bus:2,1", "v:line:1:to,1"]
+    rows = [
+        "v:bus:1,0",
+        "p:line:3,1",
+        "x:bus:1,1",
+        "p:bus:77,1",
+        "q:bus:2,1",
+        "q:bus:2,1",
+        "v:line:1:to,1",
+        "v:bus:3,abc",
+    ]
     (tmp_path / "meters.csv").write_text("\n".join(["meter,sigma", *rows]))
     with pytest.raises(twin.InputError) as caught:
         play(scada__meters=tmp_path / "meters.csv")
     causes = ["2: v:bus:1 has sigma = 0", "3: line:3 needs the side from or to", "4: 'x:bus:1' is not a meter id"]
-    causes += ["5: the network has no element 'bus:77'", "7: q:bus:2 is listed twice", "8: 'v:line:1:to': a voltage is"]
+    causes += [
+        "5: the network has no element 'bus:77'",
+        "7: q:bus:2 is listed twice",
+        "8: 'v:line:1:to': a voltage is",
+        "9: sigma is 'abc'",
+    ]
     assert all(f"line {cause}" in problem for cause, problem in zip(causes, caught.value.problems, strict=True))
 
 

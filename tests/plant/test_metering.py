@@ -75,3 +75,8 @@ def test_the_channel_delays_and_loses(play):
     assert (run["scada/closed"] == -1).mean() == pytest.approx(0.1, abs=0.01)
     assert_array_equal(run["scada/value"][~lost], clean["scada/value"][~lost])
     assert not run["estimate/rejected"][lost].any()
+
+
+def test_overlapping_switchings_hold_for_as_long_as_either_lasts(play):
+    events = [event("open", at, element="line:3", duration=8) for at in (4, 8)]
+    assert play(events=events, duration=20, plant__mode="steady").closed("truth", BREAKER).tolist() == [1, 0, 0, 0, 1]

@@ -51,4 +51,9 @@ def test_an_error_too_small_to_find_is_missed_and_one_between_scans_unseen(play)
 def test_names_stay_text(play):
     net = network("case14")
     net.line.loc[3, "name"] = "[bold]A[/x]\x1b"
-    assert "line:3 ([bold]A[/x])" in str(play(net, [TRIP]).card)
+    assert 'line:3 "[bold]A[/x]"' in str(play(net, [TRIP]).card)
+
+
+def test_one_finding_serves_overlapping_events(play):
+    events = [event("gross-error", at, meter="v:bus:3", error=0.1, duration=40) for at in (100, 120)]
+    assert [(row.verdict, row.delay) for row in play(events=events).card.events] == [("right", 0)] * 2

@@ -27,7 +27,7 @@ AXES = {
     "S": "switches and breakers",
     "M": "meters",
     "K": "batches of sigmas",
-    "R": "rows of a table",
+    "R": "the rows of that table",
     "N": "steps",
     "C": "recorded buses",
     "E": "branch ends at those buses",
@@ -57,7 +57,9 @@ LAYOUT = {
     "estimate/reading": Dataset("TM", "f8", _METER_UNIT, "Each reading after calibration"),
     "estimate/value": Dataset("TM", "f8", _METER_UNIT, "The estimate of each quantity whose reading arrived"),
     "estimate/rejected": Dataset("TM", "?", "flag", "Whether the reading was left out as bad; false for a missing one"),
-    "estimate/status": Dataset("T", "i1", "code", "0 solved, 1 partly observable, 2 failed"),
+    "estimate/status": Dataset(
+        "T", "i1", "code", "0 solved, 1 partly observable, 2 failed, 3 solved with forecasts for missing readings"
+    ),
     "estimate/objective": Dataset("T", "f8", "1", "The weighted sum of the squared residuals of the readings in use"),
     "estimate/consistent": Dataset("T", "?", "flag", "Whether the objective passes the chi-square test"),
     "estimate/sigma": Dataset(
@@ -71,7 +73,9 @@ LAYOUT = {
         "s",
         "For each event: its `end`, the kind of finding that is its `cause`, and `aliases`, other ids that name it",
     ),
-    "findings": Dataset("R", _EPISODE, "s", "What the estimator concluded, one row per episode, in the same columns"),
+    "findings": Dataset(
+        "R", _EPISODE, "s", "What the estimator concluded, one row per episode, in the columns of `/events`"
+    ),
 }
 
 # Under /transients/0, /transients/1, …

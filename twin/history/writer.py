@@ -120,9 +120,11 @@ class HistoryWriter:
                 self._store.append(f"{self._window}/{name}", values)
         self._commit_if_due()
 
-    def close_window(self, settled: bool, mismatch_pu: float) -> None:
+    def close_window(self, settled: bool | None, mismatch_pu: float) -> None:
         with uninterrupted():
-            self._store.file[self._window].attrs.update(settled=settled, mismatch_pu=mismatch_pu)
+            self._store.file[self._window].attrs.update(
+                {} if settled is None else {"settled": settled}, mismatch_pu=mismatch_pu
+            )
             self._hand_over()
             self._store.finish([f"{self._window}/{name}" for name in ("time", "voltage", "current")])
 
@@ -151,14 +153,13 @@ class HistoryWriter:
             "scada/arrival": arrivals,
             "estimate/value": [estimate.fitted for estimate in estimates],
         }
-        for name in ("closed", "reading", "rejected", "status", "objective", "consistent"):
+        for name in ("vm_pu", "va_degree", "closed", "reading", "rejected", "status", "objective", "consistent"):
             columns[f"estimate/{name}"] = [getattr(estimate, name) for estimate in estimates]
         for name, values in columns.items():
             self._store.append(name, values)
-        for group, states in (("truth", truths), ("estimate", estimates)):
-            voltage = np.array([state.voltage for state in states])
-            self._store.append(f"{group}/vm_pu", np.abs(voltage))
-            self._store.append(f"{group}/va_degree", np.angle(voltage, deg=True))
+        voltage = np.array([truth.voltage for truth in truths])
+        self._store.append("truth/vm_pu", np.abs(voltage))
+        self._store.append("truth/va_degree", np.angle(voltage, deg=True))
         for scan, estimate in zip(scans, estimates, strict=True):
             if estimate.findings:
                 self._store.append("findings", [(time, kind.value, *rest) for time, kind, *rest in estimate.findings])

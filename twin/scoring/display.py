@@ -82,7 +82,7 @@ def _table(*titles: str) -> Table:
 
 def _entry(card: Scorecard, row: EventScore | Finding, wide: bool) -> Text:
     name = "".join(filter(str.isprintable, card.names.get(element_of(row.subject), "")))
-    headline = " ".join(filter(None, [row.kind, row.subject, name and f"({name})"]))
+    headline = " ".join(filter(None, [row.kind, row.subject, name and f'"{name}"']))
     return Text.assemble(headline, "\n" if wide else ": ", (row.detail, "dim"))
 
 

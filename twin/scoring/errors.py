@@ -15,6 +15,7 @@ _QUANTITIES = {
     "p": ("active power", "MW"),
     "q": ("reactive power", "Mvar"),
     "i": ("current", "kA"),
+    "ia": ("current angle", "degree"),
 }
 
 
@@ -31,6 +32,7 @@ def measure_errors(file: h5py.File, faults: list[tuple[float, float]]) -> Errors
     for start, end in faults:
         sound[np.searchsorted(time, start) : np.searchsorted(time, end + _FAULT_TAIL)] = False
     quantity = np.array([meter.partition(":")[0] for meter in file["network/meters"].asstr()[:]])
+    is_angle = np.isin(quantity, ("va", "ia"))
     state, misreported = np.empty(scans), np.empty(scans, dtype=bool)
     squares, counts = np.zeros((2, 2, len(quantity)))
     block = max(_BLOCK_VALUES // max(len(quantity), len(file["network/buses"])), 1)
@@ -41,7 +43,7 @@ def measure_errors(file: h5py.File, faults: list[tuple[float, float]]) -> Errors
         truth = file["truth/value"][rows]
         for source, name in enumerate(("scada/value", "estimate/value")):
             error = (file[name][rows] - truth)[sound[rows]]
-            error[:, quantity == "va"] = (error[:, quantity == "va"] + 180) % 360 - 180
+            error[:, is_angle] = (error[:, is_angle] + 180) % 360 - 180
             squares[source] += np.nansum(error**2, axis=0)
             counts[source] += np.isfinite(error).sum(axis=0)
 

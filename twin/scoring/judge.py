@@ -63,11 +63,14 @@ def judge(file: h5py.File, path: Path) -> Scorecard:
         if finding.kind in ("variance", *_PASSING) and scenario["scada"]["noise"] > 1:
             return True
         if finding.kind == "parameter" and finding.subject.startswith("bus:"):  # a zero injection that was released
-            return _draws_power(file, finding)
+            faulted = any(e.kind == "fault" and e.subject == finding.subject and e.time < finding.time for e in events)
+            return faulted or _draws_power(file, finding)
         return any(bench.accounts_for(event, finding) for event in events)
 
     false = [finding for finding in findings if not is_true(finding)]
-    scores = [bench.score(event, findings, false) for event in events]
+    if not scenario["scada"]["noise"]:  # Any factor leaves no noise at none.
+        events = [event._replace(end=event.time) if event.kind == "noise" else event for event in events]
+    scores = [bench.score(event, _episode_start(event, events), findings, false) for event in events]
     subjects = {element_of(row.subject) for rows in (scores, findings) for row in rows}
     return Scorecard(
         history=path,
@@ -82,6 +85,19 @@ def judge(file: h5py.File, path: Path) -> Scorecard:
         accuracy=errors.accuracy,
         names={element: name for element, name in table(file, "network/names") if element in subjects},
     )
+
+
+def _episode_start(event: _Event, events: list[_Event]) -> float:
+    """One finding serves all the overlapping events of one cause on one subject."""
+    start = event.time
+    for other in reversed(events):
+        if (
+            event.cause
+            and (other.cause, other.subject) == (event.cause, event.subject)
+            and other.time < start <= other.end
+        ):
+            start = other.time
+    return start
 
 
 def _draws_power(file: h5py.File, finding: Finding) -> bool:
@@ -109,13 +125,17 @@ class _Bench:
             and event.is_named_by(finding)
         )
 
-    def score(self, event: _Event, findings: list[Finding], false: list[Finding]) -> EventScore:
+    def score(self, event: _Event, since: float, findings: list[Finding], false: list[Finding]) -> EventScore:
         first, last = np.searchsorted(self._time, np.array([event.time, event.end]) - 1e-9).tolist()
         if event.kind in _PLANT_TROUBLES or first == len(self._time):
             return EventScore(
                 *event[:4], "plant" if event.kind in _PLANT_TROUBLES else "unseen", None, None, None, None
             )
-        related = [finding for finding in findings if event.is_named_by(finding) and self.accounts_for(event, finding)]
+        related = [
+            finding
+            for finding in findings
+            if event.is_named_by(finding) and self.accounts_for(event._replace(time=since), finding)
+        ]
         kinds = (event.cause, "ambiguous") if event.cause in ("topology", "bad-data") else (event.cause,)
         conclusion = next((finding for finding in related if finding.kind in kinds), None)
         concluded = int(np.searchsorted(self._time, conclusion.time)) if conclusion else first
@@ -133,7 +153,11 @@ class _Bench:
         else:
             verdict = "wrong" if misled and not event.cause else "not recovered" if recovery is None else "right"
         conclusion = conclusion or next(iter(misled + (related if event.cause else [])), None)
-        delay = float(self._arrival[np.searchsorted(self._time, conclusion.time)] - event.time) if conclusion else None
+        delay = (
+            max(float(self._arrival[np.searchsorted(self._time, conclusion.time)] - event.time), 0.0)
+            if conclusion
+            else None
+        )
         return EventScore(*event[:4], verdict, conclusion, delay, worst, recovery)
 
     def _recovery(self, time: float, first: int, earliest: int) -> tuple[float | None, float | None]:

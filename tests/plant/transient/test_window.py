@@ -124,3 +124,24 @@ def test_a_window_that_has_not_settled_says_so(play):
     run = play("case14", [event("open", 1, element="line:3")], duration=8, plant__longest_window=0.05)
     assert [kind for _, kind, _, _ in run.events] == ["open", "unsettled"]
     assert not run.windows[0]["settled"]
+
+
+def test_the_grids_own_sequence_data_are_used(play):
+    net = two_buses(p_mw=0.0, q_mvar=0.0, r0_ohm_per_km=5.0, x0_ohm_per_km=20.0, c0_nf_per_km=0.0)
+    net.ext_grid[["rx_max", "x0x_max", "r0x0_max"]] = 0.3, 3.0, 0.1
+    run = play(
+        net,
+        [event("fault", 0.1, element="bus:1", phases="ag", duration=0.4)],
+        STILL,
+        duration=1,
+        plant__record=["bus:0"],
+    )
+    x = 110**2 / 2000 / np.hypot(0.3, 1)
+    loop = 2 * (x * (0.3 + 1j) + 1 + 10j) + 3 * x * (0.1 + 1j) + 5 + 20j
+    assert_allclose(cycle_phasors(run, "current", 0.48)[0], [3 * PEAK_KV / loop, 0, 0], atol=1e-4)
+
+
+def test_trapped_charge_keeps_no_pole_waiting(play):
+    run = play(two_buses(1.9, 4.1, 87.5, 9.0, 3.0), [event("open", 1, element="line:0")], duration=8)
+    assert len(run.events) == 1
+    assert run["scada/events"]["time"].max() < 1.03

@@ -12,12 +12,13 @@ from scipy import sparse
 from estimator.rows import RowTable
 from gridmodel.admittance import point_currents
 from gridmodel.compiled import kernel
-from gridmodel.ldl import Factor, Rows, rows_of, solve_in_place
+from gridmodel.ldl import solve_in_place
 from gridmodel.network import Network
 from gridmodel.quantities import Quantity, gradient, measure, moved
+from gridmodel.sparse import Factor, Rows, rows_of
 from gridmodel.topology import Topology
 
-_LONGEST_STEP, _NEAR = 0.5, 1e-4
+LONGEST_STEP, _NEAR = 0.5, 1e-4
 # A link's current is counted in this many typical sigmas, which makes it about as large as a voltage in pu.
 _LINK_UNIT = 1e3
 
@@ -30,7 +31,7 @@ class Equations(NamedTuple):
     scale: np.ndarray
     link_node: np.ndarray
     link_unit: np.ndarray
-    meter_count: int
+    first_constraint: int
 
 
 def build_equations(network: Network, topology: Topology, rows: RowTable) -> tuple[Equations, Rows]:
@@ -60,7 +61,7 @@ def build_equations(network: Network, topology: Topology, rows: RowTable) -> tup
         rows.scale,
         topology.node[link_bus],
         link_unit,
-        rows.meter_count,
+        rows.first_constraint,
     )
     return equations, jacobian
 
@@ -79,7 +80,7 @@ def _phasors(equations: Equations, state: np.ndarray, voltage: np.ndarray, curre
 @kernel
 def _residual(quantity: int, scale: float, reading: float, voltage: complex, current: complex) -> float:
     difference = reading - scale * measure(quantity, voltage, current)
-    return (difference + 180) % 360 - 180 if quantity == Quantity.VA else difference
+    return (difference + 180) % 360 - 180 if quantity == Quantity.VA or quantity == Quantity.IA else difference
 
 
 @kernel
@@ -121,6 +122,15 @@ def linearise(equations: Equations, state: np.ndarray, jacobian: Rows) -> None:
 
 
 @kernel
+def advance(equations: Equations, state: np.ndarray, step: np.ndarray, share: float) -> None:
+    nodes = len(state) - len(equations.link_node)
+    for k in range(nodes, len(state)):
+        state[k] += share * step[k] * _frame(equations, state, k)
+    for k in range(nodes):
+        state[k] = moved(state[k], share * step[k].real, share * step[k].imag)
+
+
+@kernel
 def iterate(
     equations: Equations,
     jacobian: Rows,
@@ -141,7 +151,7 @@ def iterate(
     H and C are the present slopes, taken straight from the admittances, so the fixed point is the
     exact constrained optimum however old G₀ is. Returns the number of steps, or 0 if they stop shrinking.
     """
-    points, meters, nodes = len(equations.node), equations.meter_count, len(state) - len(equations.link_node)
+    points, meters = len(equations.node), equations.first_constraint
     voltage, current = np.empty(points, np.complex128), np.empty(points, np.complex128)
     by_voltage, by_current = np.empty(points, np.complex128), np.empty(points, np.complex128)
     pull = np.empty(len(state), np.complex128)
@@ -182,7 +192,7 @@ def iterate(
         # The first step knows no multipliers, so near the optimum the second may have to take it back.
         if not size < max(0.7 * before, _NEAR if taken == 2 else tolerance):
             return 0
-        share, met = min(1.0, _LONGEST_STEP / size), True
+        share, met = min(1.0, LONGEST_STEP / size), True
         for row in range(meters, len(reading)):
             left, slope = violation[row - meters], 0.0
             for p in range(jacobian.start[row], jacobian.start[row + 1]):
@@ -190,10 +200,7 @@ def iterate(
                 slope = max(slope, abs(jacobian.value[p]))
             multiplier[row - meters] += share * weight[row] * left
             met &= weight[row] == 0 or abs(left) <= tolerance * slope
-        for k in range(nodes, len(state)):
-            state[k] += share * pull[k] * _frame(equations, state, k)
-        for k in range(nodes):
-            state[k] = moved(state[k], share * pull[k].real, share * pull[k].imag)
+        advance(equations, state, pull, share)
         if size < tolerance and met:
             return taken
         if share < 1:

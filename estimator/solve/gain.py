@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from gridmodel.ldl import NormalMatrix, Rows
+from gridmodel.ldl import NormalMatrix
+from gridmodel.sparse import Rows
 
 # A state whose standard deviation would exceed 0.3 pu or radians is unobservable.
 _LEAST_INFORMATION = 1 / 0.3**2
@@ -23,6 +24,7 @@ class Gain:
         self._transposed = self.jacobian.T
         self.weight = np.zeros(rows)
         self.explained = np.zeros(rows)  # the variance of h(x̂); inf where the estimate does not determine it
+        self.variance = np.zeros(size)  # of each unknown
         self.unobservable = np.zeros(size, dtype=bool)
         self.rank = 0
         self.fixed = np.zeros(0, dtype=np.int64)
@@ -32,14 +34,15 @@ class Gain:
         """`fixed` are the reference angles. Call `assess` before using anything but the factor."""
         least = np.full(len(self.unobservable), _LEAST_INFORMATION)
         least[fixed] = np.inf
-        self.matrix.factorise(weight, least, damping)
+        if not self.matrix.factorise(weight, least, damping):
+            self.matrix.rotate(weight, least, damping)
         self.weight, self.fixed, self._updates = weight.copy(), fixed, 0
 
     def assess(self) -> None:
-        variance, self.explained = self.matrix.variances()
+        self.variance, self.explained = self.matrix.variances()
         held = self.matrix.held
         self.rank = int(np.count_nonzero(~held))
-        self.unobservable = variance > 1 / _LEAST_INFORMATION
+        self.unobservable = self.variance > 1 / _LEAST_INFORMATION
         if self.rank < len(held) - len(self.fixed):
             null = self.null_vector()
             self.unobservable |= np.abs(null) > 1e2 * _NULL
@@ -68,6 +71,12 @@ class Gain:
             self.weight[row] = weight[row]
             self._updates += 1
         return True
+
+    def leverage_points(self, meter_count: int) -> np.ndarray:
+        """The meters whose diagonal of the hat matrix is above twice their mean one, or above 0.9."""
+        weight = self.weight[:meter_count]
+        hat = weight * np.where(weight > 0, self.explained[:meter_count], 0)
+        return hat > min(2 * hat.sum() / max(np.count_nonzero(weight), 1), 0.9)
 
     def project(self, errors: np.ndarray) -> np.ndarray:
         """The residuals that these errors leave after a linear estimate: S·e = e − H G⁻¹HᵀW e."""

@@ -1,0 +1,1 @@
+"""What a set of meters determines, judged from their places alone."""

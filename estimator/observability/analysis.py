@@ -1,0 +1,95 @@
+"""All that can be said of a set of meters before it has read anything."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from estimator.observability.topological import MeterGraph
+from estimator.solve.fit import Problem
+from estimator.solve.model import Model
+from estimator.solve.system import Task
+from gridmodel.graphs import components
+from gridmodel.quantities import Quantity
+
+Method = Literal["numerical", "topological"]
+_STILL = 1e-7
+
+
+@dataclass(frozen=True)
+class Observability:
+    """Everything is given by id."""
+
+    islands: list[list[str]]  # of buses among which the active flows are known, the largest first
+    dead_buses: list[str]
+    unobservable_buses: list[str]
+    ambiguous_buses: list[str]  # known only through ammeters, which leave the direction of a flow open
+    deciding_ammeters: list[str]
+    meters_to_add: list[str]  # the fewest that leave no bus unobservable or ambiguous
+    critical_meters: list[str]
+    critical_sets: list[list[str]]
+    leverage_points: list[str]
+
+    @property
+    def observable(self) -> bool:
+        return not self.unobservable_buses
+
+
+def analyse(model: Model, method: Method) -> Observability:
+    network, topology, rows = model.network, model.topology, model.rows
+    used = (rows.quantity != Quantity.ACROSS) & ~topology.dead[rows.bus]
+    fixed, lone = model.starts.references(used), rows.lone_currents(used)
+    labels, to_add = [], []
+    for active, others in ((True, (Quantity.Q, Quantity.V)), (False, (Quantity.P, Quantity.VA))):
+        own = used & ~lone & ~np.isin(rows.quantity, others)
+        graph = MeterGraph(network, topology, rows, own, fixed, active)
+        labels.append(model.structure.groups(own, fixed, active) if method == "numerical" else graph.groups())
+        to_add += graph.completion()
+    doubtful = (labels[0] != 0) | (labels[1] != 0)
+    ambiguous = doubtful & lone.any() & (np.abs(model.structure.freedom(used, fixed)) < _STILL)
+    redundancy = model.structure.redundancy(used, fixed)
+
+    def buses(nodes: np.ndarray, dead: bool = False) -> list[str]:
+        chosen = np.append(nodes, dead)[topology.node[: len(network.buses.labels)]]
+        return [network.buses.ids[bus] for bus in np.flatnonzero(chosen)]
+
+    def meters(chosen: list[int] | np.ndarray) -> list[str]:
+        return [rows.ids[row] for row in chosen if row < rows.meter_count]
+
+    return Observability(
+        islands=_islands(model, labels[0]),
+        dead_buses=buses(doubtful & False, dead=True),
+        unobservable_buses=buses(doubtful & ~ambiguous),
+        ambiguous_buses=buses(ambiguous),
+        deciding_ammeters=meters(np.flatnonzero(lone & _touch(model, ambiguous))),
+        meters_to_add=to_add,
+        critical_meters=meters(redundancy.critical),
+        critical_sets=[found for members in redundancy.critical_sets if len(found := meters(members)) > 1],
+        leverage_points=meters(np.flatnonzero(_leverage_points(model, used, fixed))),
+    )
+
+
+def _islands(model: Model, label: np.ndarray) -> list[list[str]]:
+    network, topology = model.network, model.topology
+    ends = topology.node[network.branches.bus[topology.connected.all(axis=1)]]
+    island = components(topology.node_count, ends[(ends[:, 0] >= 0) & (label[ends[:, 0]] == label[ends[:, 1]])])
+    members: dict[int, list[str]] = {}
+    for bus in np.flatnonzero(~topology.dead[: len(network.buses.labels)]):
+        members.setdefault(island[topology.node[bus]], []).append(network.buses.ids[bus])
+    return sorted(members.values(), key=len, reverse=True)
+
+
+def _touch(model: Model, nodes: np.ndarray) -> np.ndarray:
+    """The rows that depend on any of these nodes."""
+    start, column, _ = model.system.jacobian
+    touched = np.append(nodes, np.zeros(len(model.topology.links), dtype=bool))[column // 2]
+    return np.bincount(np.repeat(np.arange(len(model.rows)), np.diff(start)), touched, len(model.rows)) > 0
+
+
+def _leverage_points(model: Model, used: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """With the real impedances and sigmas, at the loads of the data."""
+    nothing = Problem(np.zeros(len(used)), model.rows.sigma, np.zeros(len(used), dtype=bool))
+    state = model.starts.linear_estimate(nothing, fixed)
+    model.system.factorise(state, Task(nothing.reading, nothing._replace(used=used).weight, fixed))
+    model.system.gain.assess()
+    return model.system.gain.leverage_points(model.rows.meter_count)

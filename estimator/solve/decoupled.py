@@ -1,0 +1,55 @@
+"""The fast decoupled estimator: P moves the angles, Q and V move the magnitudes, each with a constant gain matrix.
+
+It leaves the coupling out of the gradient too, so it ends near the least-squares optimum, not on it.
+"""
+
+import numpy as np
+
+from estimator.solve.gain import Gain
+from estimator.solve.system import System, Task
+from gridmodel.quantities import Quantity
+
+_MOST_STEPS = 200
+
+
+class FastDecoupled:
+    def __init__(self, system: System, flat: np.ndarray) -> None:
+        self._system = system
+        system.linearise(flat)
+        jacobian = system.jacobian._replace(value=system.jacobian.value.copy())
+        active_rows = np.isin(system.equations.quantity, (Quantity.P, Quantity.VA))
+        # An angle is a node's second unknown, but the active current is a link's first.
+        is_link = np.arange(len(flat)) >= len(flat) - len(system.equations.link_node)
+        active = np.column_stack([is_link, ~is_link]).ravel()
+        self._halves = [
+            (Gain(jacobian, len(active)), active_rows, np.flatnonzero(~active)),
+            (Gain(jacobian, len(active)), ~active_rows, np.flatnonzero(active)),
+        ]
+
+    def __call__(self, task: Task, state: np.ndarray, multiplier: np.ndarray) -> bool:
+        system = self._system
+        for gain, rows, others in self._halves:
+            weight, fixed = task.weight * rows, np.union1d(others, task.fixed)
+            if not (np.array_equal(weight, gain.weight) and np.array_equal(fixed, gain.fixed)):
+                gain.factorise(weight, fixed)
+        shift, calm = np.zeros(len(task.weight)), 0
+        for _ in range(_MOST_STEPS):
+            size = sum(self._half_step(gain, task, state, shift) for gain, _, _ in self._halves)
+            calm = calm + 1 if size < system.tolerance else 0
+            if calm == 2:
+                system.factorise(state, task)
+                system.gain.assess()
+                return system.gain.rank == sum(np.count_nonzero(~gain.matrix.held) for gain, _, _ in self._halves)
+            if not size < 1e3:
+                break
+        return False
+
+    def _half_step(self, gain: Gain, task: Task, state: np.ndarray, shift: np.ndarray) -> float:
+        """The zero injections are very fine readings, each shifted until it is met."""
+        system = self._system
+        residual = np.nan_to_num(system.residuals(state, task.reading)) + shift
+        step = gain.matrix.solve(gain.jacobian.T @ (gain.weight * residual))
+        shift[system.constraints] = np.where(gain.weight > 0, residual - gain.jacobian @ step, shift)[
+            system.constraints
+        ]
+        return system.move(state, step)

@@ -1,0 +1,135 @@
+"""A problem, and its solution with the statistics of its residuals."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gridmodel.compiled import kernel
+
+if TYPE_CHECKING:
+    from estimator.solve.model import Model
+
+# A row whose residual keeps less than this share of its variance has no normalised residual.
+_CRITICAL = 1e-4
+# Below this share an error must exceed 50 sigmas to be seen, and the meter counts as untestable.
+UNTESTABLE = 1e-2
+_NONE = np.zeros(0, dtype=np.int64)
+
+
+class Problem(NamedTuple):
+    """One value per row."""
+
+    reading: np.ndarray  # NaN if missing
+    sigma: np.ndarray
+    used: np.ndarray
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.used / self.sigma**2
+
+    def without(self, rows: int | list[int] | np.ndarray) -> "Problem":
+        used = self.used.copy()
+        used[rows] = False
+        return self._replace(used=used)
+
+
+class Fit(NamedTuple):
+    """Unless `state` is the `optimal` one, the residuals are those of a linear estimate from there."""
+
+    model: "Model"
+    problem: Problem
+    converged: bool  # if not, `state` is the start
+    optimal: bool  # in the sense of least squares
+    state: np.ndarray
+    residual: np.ndarray  # z − h(x̂), for rows that were left out too
+    unobservable: np.ndarray  # per unknown
+    normalised: np.ndarray  # the residual over its standard deviation; 0 if it has none
+    spread: np.ndarray  # the standard deviation of z less what the *other* rows predict; inf if they do not
+    objective: float
+    redundancy: int  # degrees of freedom
+    worst: int  # the row in use, and in doubt, with the largest normalised residual
+    largest: float  # the size of that residual
+    untestable_count: int
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """h(x̂) of each row that has a reading, with NaN where the estimate does not determine it."""
+        reading = self.problem.reading
+        residual = self.residual if self.optimal else self.model.system.residuals(self.state, reading)
+        if self.converged and not self.unobservable.any():
+            return reading - residual
+        return np.where((self.problem.used | (self.spread < np.inf)) & self.converged, reading - residual, np.nan)
+
+    @property
+    def testable(self) -> np.ndarray:
+        """Per row: whether the other rows would show an error in it."""
+        return self.problem.sigma**2 > UNTESTABLE * self.spread**2
+
+    @property
+    def voltage(self) -> np.ndarray:
+        """Per bus, with NaN for one that is dead or in any way unobservable."""
+        known = np.where(self.unobservable.view(np.uint16) == 0, self.state, np.nan)
+        return self.model.topology.at_buses(known, dead=np.nan)
+
+    @property
+    def unseen_buses(self) -> np.ndarray:
+        """The network's own live buses whose magnitude or angle is unobservable."""
+        if not self.unobservable.any():
+            return _NONE
+        model = self.model
+        return np.flatnonzero((np.isnan(self.voltage) & ~model.topology.dead)[: len(model.network.buses.labels)])
+
+    @property
+    def polar(self) -> np.ndarray:
+        """The buses' magnitudes in pu and their angles in degrees, each NaN where it is not known."""
+        return _polar(self.state, self.unobservable | (not self.converged), self.model.topology.node)
+
+
+@kernel
+def _polar(state: np.ndarray, unobservable: np.ndarray, node: np.ndarray) -> np.ndarray:
+    polar = np.full((2, len(node)), np.nan)
+    for bus, k in enumerate(node):
+        if k >= 0 and not unobservable[2 * k]:
+            polar[0, bus] = np.sqrt(state[k].real ** 2 + state[k].imag ** 2)
+        if k >= 0 and not unobservable[2 * k + 1]:
+            polar[1, bus] = np.degrees(np.arctan2(state[k].imag, state[k].real))
+    return polar
+
+
+@kernel
+def normalise(
+    residual: np.ndarray,
+    multiplier: np.ndarray,
+    sigma: np.ndarray,
+    used: np.ndarray,
+    explained: np.ndarray,
+    certain: np.ndarray,
+    rank: int,
+) -> tuple[np.ndarray, np.ndarray, float, int, int, float, int]:
+    """The last fields of a `Fit`. A residual's variance is σ² − var h(x̂) in use and σ² + var h(x̂) left out.
+
+    For a constraint, −λσ² takes the residual's place, which gives its normalised Lagrange multiplier.
+    """
+    readings = len(residual) - len(multiplier)
+    normalised, spread = np.zeros(len(residual)), np.full(len(residual), np.inf)
+    objective, count, worst, largest, untestable = 0.0, 0, 0, 0.0, 0
+    for row in range(len(residual)):
+        value, variance = residual[row], sigma[row] ** 2
+        if np.isnan(value):
+            continue
+        if not used[row]:
+            spread[row] = np.sqrt(variance + explained[row])
+            normalised[row] = value / spread[row]
+            continue
+        count += 1
+        if row < readings:
+            objective += value * value / variance
+            untestable += variance - explained[row] <= UNTESTABLE * variance
+        else:
+            value = -multiplier[row - readings] * variance
+        if variance - explained[row] > _CRITICAL * variance:
+            inverse = 1 / np.sqrt(variance - explained[row])
+            normalised[row], spread[row] = value * inverse, variance * inverse
+            if abs(normalised[row]) > largest and not certain[row]:
+                worst, largest = row, abs(normalised[row])
+    return normalised, spread, objective, count - rank, worst, largest, untestable

@@ -1,0 +1,108 @@
+"""One bus-branch model, solved by the chosen method with zero injections as constraints."""
+
+from functools import cached_property
+
+import numpy as np
+
+from estimator.observability.numerical import Structure
+from estimator.rows import RowTable
+from estimator.settings import EstimatorSettings
+from estimator.solve.decoupled import FastDecoupled
+from estimator.solve.fit import Fit, Problem, normalise
+from estimator.solve.formulations import CONSTRAINED, WEIGHTED, GaussNewton
+from estimator.solve.gain import Gain
+from estimator.solve.starts import Starts
+from estimator.solve.system import Solver, System, Task
+from estimator.solve.tracking import Tracker, descend
+from gridmodel.network import Network
+from gridmodel.topology import Topology
+
+_IDLE_SIGMAS = 4.0
+
+
+class Model:
+    """Keeps its factorised gain matrix from call to call."""
+
+    def __init__(self, network: Network, topology: Topology, rows: RowTable, settings: EstimatorSettings) -> None:
+        self.network, self.topology, self.rows = network, topology, rows
+        self.system = System(network, topology, rows, settings.tolerance)
+        self.starts = Starts(network, topology, rows)
+        self._solver: Solver
+        if settings.method in WEIGHTED | CONSTRAINED:
+            self._solver = GaussNewton(self.system, settings.method)
+        elif settings.method == "fast-decoupled":
+            self._solver = FastDecoupled(self.system, self.starts.flat)
+        else:  # The robust methods build on least-squares fits.
+            self._solver = Tracker(self.system)
+
+    def fit(self, problem: Problem, near: Fit | None = None) -> Fit:
+        """Start from the fit `near`, which may belong to another model, and else from afar.
+
+        If that fails, leave out the rows outside the observable islands; if there are none, damp the steps.
+        """
+        fixed, first = self.starts.references(problem.used), None
+        for start in self.starts.candidates(problem, near, fixed):
+            posed = self._with_idle_currents(problem, start) if len(self.rows.ammeters) else problem
+            first = first or (posed, start)
+            state, multiplier = start.copy(), np.zeros(len(self.rows) - self.rows.first_constraint)
+            if self._solver(Task(posed.reading, posed.weight, fixed), state, multiplier):
+                return self._tested(posed, True, state, None if isinstance(self._solver, FastDecoupled) else multiplier)
+        relevant = self.structure.relevant(problem.used, fixed)
+        if relevant is not problem.used:
+            return self.fit(problem._replace(used=relevant), near)
+        assert first
+        posed, start = first
+        task = Task(posed.reading, posed.weight, fixed)
+        descended = descend(self.system, task, start) if isinstance(self._solver, Tracker) else None
+        state = start if descended is None else descended
+        self.system.factorise(state, task)
+        self.system.gain.assess()
+        if descended is None:
+            return self._tested(posed, False, state, None)
+        pull = task.weight * np.nan_to_num(self.system.residuals(state, task.reading))
+        return self._tested(posed, True, state, -pull[self.system.constraints])
+
+    def predict(self, state: np.ndarray) -> np.ndarray:
+        """h(x)."""
+        return -self.system.residuals(state, np.zeros(len(self.rows)))
+
+    def gain_of(self, fit: Fit) -> Gain:
+        """The gain matrix with the weights of one of this model's fits."""
+        task = self.task_of(fit)
+        if not self.system.gain.reweigh(task.weight):
+            self.system.factorise(fit.state, task)
+            self.system.gain.assess()
+        return self.system.gain
+
+    def task_of(self, fit: Fit) -> Task:
+        return Task(fit.problem.reading, fit.problem.weight, self.starts.references(fit.problem.used))
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.network, self.topology, self.rows)
+
+    def _with_idle_currents(self, problem: Problem, start: np.ndarray) -> Problem:
+        """|I| has no slope at zero, and no angle. So a current that is lost in the noise is read as I = 0.
+
+        That is two equations. The ammeter's `ACROSS` row supplies the second.
+        """
+        rows, (reading, sigma, used) = self.rows, (part.copy() for part in problem)
+        ammeters, across = rows.ammeters, slice(rows.meter_count, rows.first_constraint)
+        faint = used[ammeters] & (reading[ammeters] < _IDLE_SIGMAS * sigma[ammeters])
+        idle = faint & (np.minimum(reading, self.predict(start))[ammeters] < sigma[ammeters])
+        reading[ammeters[idle]], sigma[across], used[across] = 0.0, sigma[ammeters], idle
+        used[rows.current_angles[np.isin(rows.point[rows.current_angles], rows.point[ammeters[faint]])]] = False
+        return Problem(reading, sigma, used)
+
+    def _tested(self, problem: Problem, converged: bool, state: np.ndarray, multiplier: np.ndarray | None) -> Fit:
+        """`multiplier` is None if the state is not the least-squares optimum."""
+        gain, residual = self.system.gain, self.system.residuals(state, problem.reading)
+        optimal = multiplier is not None
+        if multiplier is None:
+            linear = gain.project(np.nan_to_num(residual))
+            residual = np.where(np.isnan(residual), np.nan, linear)
+            multiplier = -(gain.weight * linear)[self.system.constraints]
+        tests = normalise(
+            residual, multiplier, problem.sigma, problem.used, gain.explained, self.rows.certain, gain.rank
+        )
+        return Fit(self, problem, converged, optimal, state, residual, gain.unobservable, *tests)

@@ -1,0 +1,60 @@
+"""What every solver works on: the equations of one topology, their Jacobian and its gain matrix."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from estimator.rows import RowTable
+from estimator.solve.equations import LONGEST_STEP, advance, build_equations, linearise, residuals
+from estimator.solve.gain import Gain
+from gridmodel.network import Network
+from gridmodel.topology import Topology
+
+
+class Task(NamedTuple):
+    reading: np.ndarray  # per row
+    weight: np.ndarray  # per row; 0 if it is left out
+    fixed: np.ndarray  # the reference angles
+
+
+class System:
+    def __init__(self, network: Network, topology: Topology, rows: RowTable, tolerance: float) -> None:
+        self.equations, self.jacobian = build_equations(network, topology, rows)
+        self.gain = Gain(self.jacobian, 2 * topology.state_count)
+        self.tolerance = tolerance
+        self.constraints = slice(rows.first_constraint, None)
+
+    def residuals(self, state: np.ndarray, reading: np.ndarray) -> np.ndarray:
+        """z − h(x); NaN where either does not exist."""
+        return residuals(self.equations, state, reading)
+
+    def linearise(self, state: np.ndarray) -> None:
+        """The gain matrix is then out of step with the Jacobian, until `factorise`."""
+        linearise(self.equations, state, self.jacobian)
+
+    def factorise(self, state: np.ndarray, task: Task, damping: float = 0.0) -> None:
+        self.linearise(state)
+        self.gain.factorise(task.weight, task.fixed, damping)
+
+    def weighted(
+        self, state: np.ndarray, task: Task, free: np.ndarray
+    ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """The rows in use that a `free` unknown moves, and their Jacobian and residuals in sigmas."""
+        self.linearise(state)
+        root, jacobian = np.sqrt(task.weight), self.gain.jacobian[:, free]
+        rows = np.flatnonzero(root * abs(jacobian).sum(axis=1))
+        return rows, sparse.diags_array(root[rows]) @ jacobian[rows], (root * self.residuals(state, task.reading))[rows]
+
+    def move(self, state: np.ndarray, step: np.ndarray) -> float:
+        """Take the step, or as much of it as is safe. Returns its full size."""
+        size = float(np.abs(step).max(initial=0))
+        if np.isfinite(size):
+            advance(self.equations, state, step.view(complex), LONGEST_STEP / max(size, LONGEST_STEP))
+        return size
+
+
+# Moves a state and the constraints' multipliers to the solution, and says whether it got there.
+# If so, it leaves the system's gain matrix assessed for the task's weights.
+Solver = Callable[[Task, np.ndarray, np.ndarray], bool]
