@@ -104,7 +104,7 @@ class Explainer:
         far = problem.used & (sizes > self._tests.threshold) & (self._settings.bad_data != "none")
         rows = np.flatnonzero(far[: fit.model.rows.meter_count]).tolist()
         fit = fit.model.fit(problem.without(rows), near=fit._replace(state=state))
-        if rows and not fit.unobservable.any():  # A residual can be far off just because its neighbours fit exactly.
+        if rows and fit.is_whole:  # A residual can be far off just because its neighbours fit exactly.
             fit, kept = self._take_back(fit, problem, [Rejection(row, sizes[row], []) for row in rows])
         else:
             kept = [Rejection(row, sizes[row], []) for row in rows]

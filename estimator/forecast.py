@@ -44,7 +44,7 @@ class Forecaster:
 
     def remember(self, time: float, fit: Fit) -> None:
         """A scan that sees less than the last one is passed over, for as long as that one may serve."""
-        unseen = int(np.count_nonzero(fit.unobservable))
+        unseen = 0 if fit.is_whole else int(np.count_nonzero(fit.unobservable))
         if self._past and unseen > self._past[-1].unseen and time - self._past[-1].time <= self._horizon:
             return
         if self._past and time - self._past[-1].time > self._horizon:

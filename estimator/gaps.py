@@ -29,7 +29,7 @@ def fill_gaps(fit: Fit, trusted: Problem, forecast: Forecast, tests: ResidualTes
     at_buses = wanted & (model.rows.point < len(model.network.buses))
     filled = fit
     for chosen in (at_buses, wanted):
-        if chosen.any() and (filled.unobservable.any() or not filled.converged):
+        if chosen.any() and (not filled.is_whole or not filled.converged):
             reading = np.where(chosen, forecast.value, trusted.reading)
             filled = model.fit(
                 Problem(reading, np.where(chosen, sigma, trusted.sigma), trusted.used | chosen), near=filled

@@ -56,7 +56,7 @@ class OnlineEstimator:
             self._adopt(revision, scan.time)
         rejected = [rejection.row for rejection in explanation.rejections]
         seen = explanation.fit
-        fit = self._fill_gaps(scan, seen, offered, rejected) if seen.unobservable.any() else seen
+        fit = seen if seen.is_whole else self._fill_gaps(scan, seen, offered, rejected)
         new_sigma = None
         if sound:
             self._findings.readings(explanation.rejections, unconfirmed, seen)

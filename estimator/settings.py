@@ -47,7 +47,7 @@ class EstimatorSettings(Settings):
     sigma_floor: Annotated[float, Field(ge=0.01, le=1)] = 0.1
     """The least learnt sigma, as a share of the nominal one."""
     tolerance: Annotated[float, Field(ge=1e-12, le=1e-2)] = 1e-7
-    """The iteration ends when no voltage moves by more than this, in pu or radians."""
+    """The iteration ends when no voltage is about to move by more than this, in pu or radians."""
 
     @model_validator(mode="after")
     def _identifies_once(self) -> Self:

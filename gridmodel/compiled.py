@@ -13,7 +13,7 @@ _KERNELS: list[Any] = []
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use and cache on disk. Division by zero gives inf or NaN, as in numpy."""
-    _KERNELS.append(numba.njit(cache=True, error_model="numpy")(function))
+    _KERNELS.append(numba.njit(cache=True, error_model="numpy", fastmath={"contract"})(function))
     return cast(_Function, _KERNELS[-1])
 
 

@@ -7,6 +7,8 @@ and column were struck out. That is how an angle reference, an unobservable stat
 node are all handled.
 """
 
+from typing import Any
+
 import numpy as np
 import qdldl
 from scipy import sparse
@@ -19,6 +21,7 @@ from gridmodel.sparse import Factor, Rows, rows_of
 _ROUNDING = 1e-14
 # One this far below has too few digits left to be trusted.
 _DOUBTFUL = 1e-11
+_ZERO, _ONE = np.uint64(0), np.uint64(1)  # numba would make a float of an unsigned index plus a plain 1
 
 
 class NormalMatrix:
@@ -167,23 +170,51 @@ def solve_in_place(factor: Factor, vector: np.ndarray) -> None:
     order, start, row, lower, inverse_pivot, work = factor
     for j in range(len(order)):
         work[j] = vector[order[j]]
-    for j in range(len(order)):
-        value = work[j]
-        for p in range(start[j], start[j + 1]):
-            work[row[p]] -= lower[p] * value
+    j, size = _ZERO, np.uint64(len(order))
+    while j < size:
+        value, first, end = work[j], np.uint64(start[j]), np.uint64(start[j + _ONE])
         work[j] = value * inverse_pivot[j]
+        j += _ONE
+        if j < size and _are_twins(first, end, start[j + _ONE]) and row[first] == j:
+            twin = work[j] - lower[first] * value
+            work[j] = twin * inverse_pivot[j]
+            j += _ONE
+            for p in range(first + _ONE, end):
+                work[row[p]] -= lower[p] * value + lower[p + end - first - _ONE] * twin
+        else:
+            for p in range(first, end):
+                work[row[p]] -= lower[p] * value
     _substitute_back(factor, vector)
 
 
 @kernel
 def _substitute_back(factor: Factor, solution: np.ndarray) -> None:
     order, start, row, lower, _, work = factor
-    for j in range(len(order) - 1, -1, -1):
-        value = work[j]
-        for p in range(start[j], start[j + 1]):
-            value -= lower[p] * work[row[p]]
-        work[j] = value
-        solution[order[j]] = value
+    j = np.uint64(len(order))
+    while j > _ZERO:
+        j -= _ONE
+        value, first, end = work[j], np.uint64(start[j]), np.uint64(start[j + _ONE])
+        if j > _ZERO and _are_twins(start[j - _ONE], first, end) and row[start[j - _ONE]] == j:
+            twin = work[j - _ONE]
+            for p in range(first, end):
+                value -= lower[p] * work[row[p]]
+                twin -= lower[p + first - end] * work[row[p]]
+            work[j] = solution[order[j]] = value
+            j -= _ONE
+            value = twin - lower[start[j]] * value
+        else:
+            for p in range(first, end):
+                value -= lower[p] * work[row[p]]
+        work[j] = solution[order[j]] = value
+
+
+@kernel
+def _are_twins(first: Any, middle: Any, end: Any) -> bool:
+    """A column that holds the next one and is longer by just that has the next one's pattern, so one pass serves both.
+
+    A node's magnitude and angle nearly always are such a pair.
+    """
+    return middle + middle == first + end + _ONE
 
 
 @kernel

@@ -32,12 +32,18 @@ def magnitude(value: complex) -> float:
 
 
 @kernel
-def measure(quantity: int, voltage: complex, current: complex) -> float:
-    """MW, Mvar, degrees, or a per-unit magnitude. What is zero has no angle."""
+def power(quantity: int, voltage: complex, current: complex) -> float:
+    """P or Q."""
     if quantity == Quantity.P:
         return voltage.real * current.real + voltage.imag * current.imag
-    if quantity == Quantity.Q:
-        return voltage.imag * current.real - voltage.real * current.imag
+    return voltage.imag * current.real - voltage.real * current.imag
+
+
+@kernel
+def measure(quantity: int, voltage: complex, current: complex) -> float:
+    """MW, Mvar, degrees, or a per-unit magnitude. What is zero has no angle."""
+    if quantity <= Quantity.Q:
+        return power(quantity, voltage, current)
     if quantity == Quantity.V:
         return magnitude(voltage)
     if quantity == Quantity.I:

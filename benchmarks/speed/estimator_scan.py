@@ -33,7 +33,7 @@ from gridmodel.telemetry import Scan
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from peers import power_grid_model
 
-ROUNDS, TOLERANCE = 5, 1e-6
+ROUNDS, TOLERANCE = 7, 1e-6
 # Scans of ours and of the peer, and the targets for the solve alone and for every stage.
 CASES = {"case118": (3000, 600, 8, 2), "case1354pegase": (1000, 60, 8, 4), "case9241pegase": (300, 10, 8, 4)}
 
@@ -65,8 +65,8 @@ def measure(name: str) -> bool:
         model = Models(network, rows, settings)[Belief(network.switches.closed, network.switches.closed)]
 
         def job() -> np.ndarray:
-            fit = None
-            return np.abs([(fit := model.fit(problem, fit)).state for problem in problems][:peer_count])
+            last = None
+            return np.abs([(last := model.solve(problem, last)).state for problem in problems][:peer_count])
 
         return timed(job, count)
 

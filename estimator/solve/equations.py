@@ -1,4 +1,4 @@
-"""The measurement equations h(x) of one topology, and the compiled iteration that solves them.
+"""The measurement equations h(x) of one topology, and their slopes.
 
 Each complex state moves by (a + jb)·unit·V, where V is the voltage of its node. For a node's own
 voltage a and b are thus d|V|/|V| and dθ. These are the columns 2k and 2k + 1 of the Jacobian H.
@@ -12,13 +12,12 @@ from scipy import sparse
 from estimator.rows import RowTable
 from gridmodel.admittance import point_currents
 from gridmodel.compiled import kernel
-from gridmodel.ldl import solve_in_place
 from gridmodel.network import Network
-from gridmodel.quantities import Quantity, gradient, measure, moved
-from gridmodel.sparse import Factor, Rows, rows_of
+from gridmodel.quantities import Quantity, gradient, magnitude, measure, moved, power
+from gridmodel.sparse import Rows, rows_of
 from gridmodel.topology import Topology
 
-LONGEST_STEP, _NEAR = 0.5, 1e-4
+LONGEST_STEP = 0.5
 # A link's current is counted in this many typical sigmas, which makes it about as large as a voltage in pu.
 _LINK_UNIT = 1e3
 
@@ -67,14 +66,14 @@ def build_equations(network: Network, topology: Topology, rows: RowTable) -> tup
 
 
 @kernel
-def _phasors(equations: Equations, state: np.ndarray, voltage: np.ndarray, current: np.ndarray) -> None:
-    start, column, admittance = equations.currents
-    for point in range(len(voltage)):
+def _phasors(equations: Equations, state: np.ndarray, phasors: np.ndarray) -> None:
+    """The voltage and the current of each point."""
+    (start, column, admittance), node = equations.currents, equations.node
+    for point in range(len(node)):
         total = 0j
         for p in range(start[point], start[point + 1]):
             total += admittance[p] * state[column[p]]
-        current[point] = total
-        voltage[point] = state[equations.node[point]] if equations.node[point] >= 0 else 0j
+        phasors[point, 0], phasors[point, 1] = state[np.uint32(node[point])] if node[point] >= 0 else 0j, total
 
 
 @kernel
@@ -84,126 +83,101 @@ def _residual(quantity: int, scale: float, reading: float, voltage: complex, cur
 
 
 @kernel
-def _frame(equations: Equations, state: np.ndarray, k: int) -> complex:
-    link = k - (len(state) - len(equations.link_node))
-    return state[k] if link < 0 else state[equations.link_node[link]] * equations.link_unit[link]
+def _frames(equations: Equations, state: np.ndarray) -> np.ndarray:
+    """What a unit step moves each state by."""
+    if not len(equations.link_node):
+        return state
+    frames, nodes = state.copy(), len(state) - len(equations.link_node)
+    for link, node in enumerate(equations.link_node):
+        frames[nodes + link] = state[node] * equations.link_unit[link]
+    return frames
 
 
 @kernel
 def residuals(equations: Equations, state: np.ndarray, reading: np.ndarray) -> np.ndarray:
     """z − h(x); NaN where either does not exist."""
-    voltage, current = (np.empty(len(equations.node), np.complex128), np.empty(len(equations.node), np.complex128))
-    _phasors(equations, state, voltage, current)
-    residual = np.empty(len(reading))
+    phasors, residual = np.empty((len(equations.node), 2), np.complex128), np.empty(len(reading))
+    _phasors(equations, state, phasors)
+    quantity, point, scale = equations.quantity, equations.point, equations.scale
     for row in range(len(reading)):
-        point = equations.point[row]
-        residual[row] = _residual(
-            equations.quantity[row], equations.scale[row], reading[row], voltage[point], current[point]
-        )
+        voltage, current = phasors[point[row], 0], phasors[point[row], 1]
+        if quantity[row] <= Quantity.Q:
+            residual[row] = reading[row] - power(quantity[row], voltage, current)
+        else:
+            residual[row] = _residual(quantity[row], scale[row], reading[row], voltage, current)
     return residual
 
 
 @kernel
 def linearise(equations: Equations, state: np.ndarray, jacobian: Rows) -> None:
-    voltage, current = (np.empty(len(equations.node), np.complex128), np.empty(len(equations.node), np.complex128))
-    _phasors(equations, state, voltage, current)
+    phasors, frames = np.empty((len(equations.node), 2), np.complex128), _frames(equations, state)
+    _phasors(equations, state, phasors)
     for row in range(len(equations.point)):
         point = equations.point[row]
-        by_voltage, by_current = gradient(equations.quantity[row], voltage[point], current[point])
+        by_voltage, by_current = gradient(equations.quantity[row], phasors[point, 0], phasors[point, 1])
         first = jacobian.start[row] // 2
         for entry in range(jacobian.start[row + 1] // 2 - first):
             k = jacobian.column[2 * (first + entry)] // 2
             slope = by_current * np.conj(equations.currents.value[equations.currents.start[point] + entry])
             if k == equations.node[point]:
                 slope += by_voltage
-            slope *= equations.scale[row] * np.conj(_frame(equations, state, k))
+            slope *= equations.scale[row] * np.conj(frames[k])
             jacobian.value[2 * (first + entry)] = slope.real
             jacobian.value[2 * (first + entry) + 1] = slope.imag
 
 
 @kernel
 def advance(equations: Equations, state: np.ndarray, step: np.ndarray, share: float) -> None:
-    nodes = len(state) - len(equations.link_node)
+    nodes, frames = len(state) - len(equations.link_node), _frames(equations, state)
     for k in range(nodes, len(state)):
-        state[k] += share * step[k] * _frame(equations, state, k)
+        state[k] += share * step[k] * frames[k]
     for k in range(nodes):
         state[k] = moved(state[k], share * step[k].real, share * step[k].imag)
 
 
 @kernel
-def iterate(
+def descent(
     equations: Equations,
-    jacobian: Rows,
-    factor: Factor,
     reading: np.ndarray,
     weight: np.ndarray,
     state: np.ndarray,
     multiplier: np.ndarray,
-    tolerance: float,
-    steps: int,
-) -> int:
-    """Move `state` and the constraints' `multiplier` towards the optimum with the gain matrix as factorised.
-
-    With c(x) = 0 the constraints, ρ their weights and C₀ their rows of the stored Jacobian, a step is
-
-        G₀·dx = Hᵀ W (z − h) − Cᵀλ − C₀ᵀρc,    dλ = ρ (c + C₀·dx).
-
-    H and C are the present slopes, taken straight from the admittances, so the fixed point is the
-    exact constrained optimum however old G₀ is. Returns the number of steps, or 0 if they stop shrinking.
-    """
-    points, meters = len(equations.node), equations.first_constraint
-    voltage, current = np.empty(points, np.complex128), np.empty(points, np.complex128)
-    by_voltage, by_current = np.empty(points, np.complex128), np.empty(points, np.complex128)
-    pull = np.empty(len(state), np.complex128)
-    step = pull.view(np.float64)
-    violation = np.zeros(len(multiplier))
-    start, column, admittance = equations.currents
-    before = np.inf
-    for taken in range(1, steps + 1):
-        _phasors(equations, state, voltage, current)
-        by_voltage[:], by_current[:], pull[:] = 0, 0, 0
-        for row in range(len(reading)):
-            point, quantity = equations.point[row], equations.quantity[row]
-            if weight[row] == 0 or equations.node[point] < 0:
-                continue
-            residual = _residual(quantity, equations.scale[row], reading[row], voltage[point], current[point])
-            if row < meters:
-                force = weight[row] * residual * equations.scale[row]
-            else:
-                force, violation[row - meters] = -multiplier[row - meters], -residual
-            a, b = gradient(quantity, voltage[point], current[point])
-            by_voltage[point] += complex(force * a.real, force * a.imag)
-            by_current[point] += complex(force * b.real, force * b.imag)
-        for point in range(points):
-            if equations.node[point] >= 0:
-                pull[equations.node[point]] += by_voltage[point]
+    pull: np.ndarray,
+    violation: np.ndarray,
+) -> None:
+    """Put HᵀW(z − h) − Cᵀλ into `pull` and c into `violation`, straight from the admittances."""
+    (start, column, admittance), node, quantity, points, scale, _, _, readings = equations
+    phasors = np.empty((len(node), 2), np.complex128)
+    _phasors(equations, state, phasors)
+    forces = np.zeros((len(node), 2))  # on each point's P and Q, whose slopes are applied once for both
+    pull[:] = 0
+    for row in range(len(reading)):
+        point = points[row]
+        if weight[row] == 0 or node[point] < 0:
+            continue
+        voltage, current = phasors[point, 0], phasors[point, 1]
+        if quantity[row] <= Quantity.Q:
+            residual = reading[row] - power(quantity[row], voltage, current)
+            force = weight[row] * residual
+            if row >= readings:
+                force, violation[row - readings] = -multiplier[row - readings], -residual
+            forces[point, np.uint8(quantity[row])] += force
+        elif quantity[row] == Quantity.V:
+            force = weight[row] * (reading[row] / magnitude(voltage) - 1)
+            pull[np.uint32(node[point])] += complex(force * voltage.real, force * voltage.imag)
+        else:
+            force = weight[row] * scale[row] * _residual(quantity[row], scale[row], reading[row], voltage, current)
+            by_voltage, by_current = gradient(quantity[row], voltage, current)
+            pull[node[point]] += force * by_voltage
             for p in range(start[point], start[point + 1]):
-                pull[column[p]] += by_current[point] * np.conj(admittance[p])
-        for k in range(len(state)):
-            pull[k] *= np.conj(_frame(equations, state, k))
-        for row in range(meters, len(reading)):
-            for p in range(jacobian.start[row], jacobian.start[row + 1]):
-                step[jacobian.column[p]] -= jacobian.value[p] * weight[row] * violation[row - meters]
-        solve_in_place(factor, step)
-
-        size = 0.0
-        for value in step:
-            size = max(size, abs(value)) if np.isfinite(value) else np.inf
-        # The first step knows no multipliers, so near the optimum the second may have to take it back.
-        if not size < max(0.7 * before, _NEAR if taken == 2 else tolerance):
-            return 0
-        share, met = min(1.0, LONGEST_STEP / size), True
-        for row in range(meters, len(reading)):
-            left, slope = violation[row - meters], 0.0
-            for p in range(jacobian.start[row], jacobian.start[row + 1]):
-                left += jacobian.value[p] * step[jacobian.column[p]]
-                slope = max(slope, abs(jacobian.value[p]))
-            multiplier[row - meters] += share * weight[row] * left
-            met &= weight[row] == 0 or abs(left) <= tolerance * slope
-        advance(equations, state, pull, share)
-        if size < tolerance and met:
-            return taken
-        if share < 1:
-            return 0
-        before = size
-    return 0
+                pull[column[p]] += force * by_current * np.conj(admittance[p])
+    for point in range(len(node)):
+        if node[point] >= 0:
+            on_power = complex(forces[point, 0], forces[point, 1])
+            pull[np.uint32(node[point])] += on_power * phasors[point, 1]
+            by_current = np.conj(on_power) * phasors[point, 0]
+            for p in range(start[point], start[point + 1]):
+                pull[column[p]] += by_current * np.conj(admittance[p])
+    frames = _frames(equations, state)
+    for k in range(len(state)):
+        pull[k] *= np.conj(frames[k])

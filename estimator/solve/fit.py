@@ -33,6 +33,16 @@ class Problem(NamedTuple):
         return self._replace(used=used)
 
 
+class Solution(NamedTuple):
+    model: "Model"
+    problem: Problem
+    converged: bool
+    state: np.ndarray
+    multiplier: np.ndarray | None  # of the constraints; None unless the state is the least-squares optimum
+    unobservable: np.ndarray
+    is_whole: bool
+
+
 class Fit(NamedTuple):
     """Unless `state` is the `optimal` one, the residuals are those of a linear estimate from there."""
 
@@ -43,6 +53,7 @@ class Fit(NamedTuple):
     state: np.ndarray
     residual: np.ndarray  # z − h(x̂), for rows that were left out too
     unobservable: np.ndarray  # per unknown
+    is_whole: bool  # whether none is
     normalised: np.ndarray  # the residual over its standard deviation; 0 if it has none
     spread: np.ndarray  # the standard deviation of z less what the *other* rows predict; inf if they do not
     objective: float
@@ -56,7 +67,7 @@ class Fit(NamedTuple):
         """h(x̂) of each row that has a reading, with NaN where the estimate does not determine it."""
         reading = self.problem.reading
         residual = self.residual if self.optimal else self.model.system.residuals(self.state, reading)
-        if self.converged and not self.unobservable.any():
+        if self.converged and self.is_whole:
             return reading - residual
         return np.where((self.problem.used | (self.spread < np.inf)) & self.converged, reading - residual, np.nan)
 
@@ -66,23 +77,25 @@ class Fit(NamedTuple):
         return self.problem.sigma**2 > UNTESTABLE * self.spread**2
 
     @property
-    def voltage(self) -> np.ndarray:
-        """Per bus, with NaN for one that is dead or in any way unobservable."""
-        known = np.where(self.unobservable.view(np.uint16) == 0, self.state, np.nan)
-        return self.model.topology.at_buses(known, dead=np.nan)
-
-    @property
     def unseen_buses(self) -> np.ndarray:
         """The network's own live buses whose magnitude or angle is unobservable."""
-        if not self.unobservable.any():
+        if self.is_whole:
             return _NONE
         model = self.model
-        return np.flatnonzero((np.isnan(self.voltage) & ~model.topology.dead)[: len(model.network.buses.labels)])
+        return np.flatnonzero((np.isnan(known_voltage(self)) & ~model.topology.dead)[: len(model.network.buses.labels)])
 
     @property
     def polar(self) -> np.ndarray:
         """The buses' magnitudes in pu and their angles in degrees, each NaN where it is not known."""
-        return _polar(self.state, self.unobservable | (not self.converged), self.model.topology.node)
+        return _polar(
+            self.state, self.unobservable if self.converged else self.unobservable | True, self.model.topology.node
+        )
+
+
+def known_voltage(solved: Solution | Fit) -> np.ndarray:
+    """Per bus, with NaN for one that is dead or in any way unobservable."""
+    known = np.where(solved.unobservable.view(np.uint16) == 0, solved.state, np.nan)
+    return solved.model.topology.at_buses(known, dead=np.nan)
 
 
 @kernel
@@ -111,25 +124,24 @@ def normalise(
     For a constraint, −λσ² takes the residual's place, which gives its normalised Lagrange multiplier.
     """
     readings = len(residual) - len(multiplier)
-    normalised, spread = np.zeros(len(residual)), np.full(len(residual), np.inf)
+    normalised, spread = np.empty(len(residual)), np.empty(len(residual))
+    for row in range(len(residual)):  # With no branch, this runs on several rows at once.
+        variance = sigma[row] ** 2
+        remaining = variance - explained[row] if used[row] else variance + explained[row]
+        deviation = np.sqrt(abs(remaining))
+        exists = (remaining > _CRITICAL * variance) & (residual[row] == residual[row])
+        normalised[row] = residual[row] / deviation if exists else 0.0
+        spread[row] = (variance / deviation if used[row] else deviation) if exists else np.inf
+    for row in range(readings, len(residual)):
+        if used[row] and spread[row] < np.inf:
+            normalised[row] = -multiplier[row - readings] * spread[row]
     objective, count, worst, largest, untestable = 0.0, 0, 0, 0.0, 0
     for row in range(len(residual)):
-        value, variance = residual[row], sigma[row] ** 2
-        if np.isnan(value):
-            continue
-        if not used[row]:
-            spread[row] = np.sqrt(variance + explained[row])
-            normalised[row] = value / spread[row]
-            continue
-        count += 1
-        if row < readings:
-            objective += value * value / variance
-            untestable += variance - explained[row] <= UNTESTABLE * variance
-        else:
-            value = -multiplier[row - readings] * variance
-        if variance - explained[row] > _CRITICAL * variance:
-            inverse = 1 / np.sqrt(variance - explained[row])
-            normalised[row], spread[row] = value * inverse, variance * inverse
+        if used[row] and residual[row] == residual[row]:
+            count += 1
+            if row < readings:
+                objective += (residual[row] / sigma[row]) ** 2
+                untestable += sigma[row] ** 2 <= UNTESTABLE * spread[row] ** 2
             if abs(normalised[row]) > largest and not certain[row]:
                 worst, largest = row, abs(normalised[row])
     return normalised, spread, objective, count - rank, worst, largest, untestable

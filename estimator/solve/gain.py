@@ -26,7 +26,7 @@ class Gain:
         self.explained = np.zeros(rows)  # the variance of h(x̂); inf where the estimate does not determine it
         self.variance = np.zeros(size)  # of each unknown
         self.unobservable = np.zeros(size, dtype=bool)
-        self.rank = 0
+        self.rank, self.is_whole = 0, False  # whether nothing is unobservable
         self.fixed = np.zeros(0, dtype=np.int64)
         self._updates = 0
 
@@ -48,6 +48,7 @@ class Gain:
             self.unobservable |= np.abs(null) > 1e2 * _NULL
             moves = np.abs(self.jacobian @ null) > _NULL * (abs(self.jacobian) @ np.ones(len(null)))
             self.explained[moves & (self.weight == 0)] = np.inf
+        self.is_whole = not self.unobservable.any()
 
     def null_vector(self) -> np.ndarray:
         """A change of state that no row in use sees. It moves all that any such change moves."""
@@ -58,6 +59,8 @@ class Gain:
 
     def reweigh(self, weight: np.ndarray) -> bool:
         """Take in new weights by rank-one updates. False if that is unsafe or too slow: then factorise anew."""
+        if weight.tobytes() == self.weight.tobytes():
+            return True
         changed = np.flatnonzero(weight != self.weight)
         if len(changed) > _FEW_CHANGES or self._updates + len(changed) > _MOST_UPDATES:
             return False

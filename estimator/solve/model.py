@@ -8,7 +8,7 @@ from estimator.observability.numerical import Structure
 from estimator.rows import RowTable
 from estimator.settings import EstimatorSettings
 from estimator.solve.decoupled import FastDecoupled
-from estimator.solve.fit import Fit, Problem, normalise
+from estimator.solve.fit import Fit, Problem, Solution, normalise
 from estimator.solve.formulations import CONSTRAINED, WEIGHTED, GaussNewton
 from estimator.solve.gain import Gain
 from estimator.solve.starts import Starts
@@ -36,7 +36,21 @@ class Model:
             self._solver = Tracker(self.system)
 
     def fit(self, problem: Problem, near: Fit | None = None) -> Fit:
-        """Start from the fit `near`, which may belong to another model, and else from afar.
+        """Solve, and work out the statistics of the residuals."""
+        _, problem, converged, state, multiplier, unobservable, is_whole = self.solve(problem, near)
+        gain, residual = self.system.gain, self.system.residuals(state, problem.reading)
+        optimal = multiplier is not None
+        if multiplier is None:
+            linear = gain.project(np.nan_to_num(residual))
+            residual = np.where(np.isnan(residual), np.nan, linear)
+            multiplier = -(gain.weight * linear)[self.system.constraints]
+        tests = normalise(
+            residual, multiplier, problem.sigma, problem.used, gain.explained, self.rows.certain, gain.rank
+        )
+        return Fit(self, problem, converged, optimal, state, residual, unobservable, is_whole, *tests)
+
+    def solve(self, problem: Problem, near: Solution | Fit | None = None) -> Solution:
+        """Start from `near`, which may belong to another model, and else from afar.
 
         If that fails, leave out the rows outside the observable islands; if there are none, damp the steps.
         """
@@ -46,10 +60,12 @@ class Model:
             first = first or (posed, start)
             state, multiplier = start.copy(), np.zeros(len(self.rows) - self.rows.first_constraint)
             if self._solver(Task(posed.reading, posed.weight, fixed), state, multiplier):
-                return self._tested(posed, True, state, None if isinstance(self._solver, FastDecoupled) else multiplier)
+                return self._solution(
+                    posed, True, state, None if isinstance(self._solver, FastDecoupled) else multiplier
+                )
         relevant = self.structure.relevant(problem.used, fixed)
         if relevant is not problem.used:
-            return self.fit(problem._replace(used=relevant), near)
+            return self.solve(problem._replace(used=relevant), near)
         assert first
         posed, start = first
         task = Task(posed.reading, posed.weight, fixed)
@@ -58,9 +74,9 @@ class Model:
         self.system.factorise(state, task)
         self.system.gain.assess()
         if descended is None:
-            return self._tested(posed, False, state, None)
+            return self._solution(posed, False, state, None)
         pull = task.weight * np.nan_to_num(self.system.residuals(state, task.reading))
-        return self._tested(posed, True, state, -pull[self.system.constraints])
+        return self._solution(posed, True, state, -pull[self.system.constraints])
 
     def predict(self, state: np.ndarray) -> np.ndarray:
         """h(x)."""
@@ -94,15 +110,8 @@ class Model:
         used[rows.current_angles[np.isin(rows.point[rows.current_angles], rows.point[ammeters[faint]])]] = False
         return Problem(reading, sigma, used)
 
-    def _tested(self, problem: Problem, converged: bool, state: np.ndarray, multiplier: np.ndarray | None) -> Fit:
-        """`multiplier` is None if the state is not the least-squares optimum."""
-        gain, residual = self.system.gain, self.system.residuals(state, problem.reading)
-        optimal = multiplier is not None
-        if multiplier is None:
-            linear = gain.project(np.nan_to_num(residual))
-            residual = np.where(np.isnan(residual), np.nan, linear)
-            multiplier = -(gain.weight * linear)[self.system.constraints]
-        tests = normalise(
-            residual, multiplier, problem.sigma, problem.used, gain.explained, self.rows.certain, gain.rank
-        )
-        return Fit(self, problem, converged, optimal, state, residual, gain.unobservable, *tests)
+    def _solution(
+        self, problem: Problem, converged: bool, state: np.ndarray, multiplier: np.ndarray | None
+    ) -> Solution:
+        gain = self.system.gain
+        return Solution(self, problem, converged, state, multiplier, gain.unobservable, gain.is_whole)

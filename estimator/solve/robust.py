@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from estimator.settings import EstimatorSettings
-from estimator.solve.fit import Fit
+from estimator.solve.fit import Fit, known_voltage
 
 _HUBER_SIGMAS = 1.5
 _MOST_PROGRAMS, _MOST_REWEIGHTINGS, _MOST_CONCENTRATIONS = 60, 500, 20
@@ -57,7 +57,7 @@ def huber(fit: Fit) -> np.ndarray | None:
         before, fit = fit, fit.model.fit(problem._replace(sigma=problem.sigma * np.sqrt(excess)), near=fit)
         if not fit.converged:
             return None
-        if np.abs(fit.voltage - before.voltage)[np.isfinite(fit.voltage)].max(initial=0) < fit.model.system.tolerance:
+        if np.nan_to_num(np.abs(known_voltage(fit) - known_voltage(before))).max() < fit.model.system.tolerance:
             return fit.state
     return None
 

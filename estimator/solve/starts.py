@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from estimator.rows import RowTable
-from estimator.solve.fit import Fit, Problem
+from estimator.solve.fit import Fit, Problem, Solution, known_voltage
 from gridmodel.admittance import linear_angles, point_currents
 from gridmodel.network import Network, Role
 from gridmodel.quantities import Quantity
@@ -35,15 +35,14 @@ class Starts:
         metered = self._topology.node[self._rows.bus[self._angle_rows[used[self._angle_rows]]]]
         return np.delete(self._every_reference, self._topology.island[metered])
 
-    def candidates(self, problem: Problem, near: Fit | None, fixed: np.ndarray) -> Iterator[np.ndarray]:
+    def candidates(self, problem: Problem, near: Solution | Fit | None, fixed: np.ndarray) -> Iterator[np.ndarray]:
         """The likeliest first."""
         topology = self._topology
         if near is not None:
-            is_whole = near.model.topology is topology and not near.unobservable.any()
-            if is_whole:
+            if near.model.topology is topology and near.is_whole:
                 yield self._turned(near.state, fixed) if len(self._angle_rows) else near.state
             else:
-                state, voltage = self.flat.copy(), near.voltage
+                state, voltage = self.flat.copy(), known_voltage(near)
                 known = ~topology.dead & np.isfinite(voltage)
                 state[topology.node[known]] = voltage[known]
                 yield self._turned(state, fixed)

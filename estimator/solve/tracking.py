@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from estimator.solve.equations import iterate
+from estimator.solve.equations import LONGEST_STEP, Equations, advance, descent
 from estimator.solve.system import System, Task
+from gridmodel.compiled import kernel
+from gridmodel.ldl import solve_in_place
+from gridmodel.sparse import Factor, Rows
 
-_TRACKING_STEPS, _SLOW_STEPS = 10, 6
+_TRACKING_STEPS, _SLOW_STEPS = 10, 5
 _FACTORISATIONS = 15
+_NEAR = 1e-4
 _DAMPED_STEPS, _FIRST_DAMPING = 80, 1e5
 _LEAST_DROP = 1e-3  # A damped step that lowers the objective by less has moved the state by 0.03 sigma.
 
@@ -62,3 +66,59 @@ def _iterate(
     return iterate(
         system.equations, system.jacobian, factor, task.reading, task.weight, state, multiplier, tolerance, steps
     )
+
+
+@kernel
+def iterate(
+    equations: Equations,
+    jacobian: Rows,
+    factor: Factor,
+    reading: np.ndarray,
+    weight: np.ndarray,
+    state: np.ndarray,
+    multiplier: np.ndarray,
+    tolerance: float,
+    steps: int,
+) -> int:
+    """Move `state` and the constraints' `multiplier` towards the optimum with the gain matrix as factorised.
+
+    With c(x) = 0 the constraints, ρ their weights and C₀ their rows of the stored Jacobian, a step is
+
+        G₀·dx = Hᵀ W (z − h) − Cᵀλ − C₀ᵀρc,    dλ = ρ (c + C₀·dx).
+
+    H and C are the present slopes, so the fixed point is the exact constrained optimum however old G₀ is.
+    Returns the number of steps, or 0 if they stop shrinking.
+    """
+    (start, column, slope), first = jacobian, equations.first_constraint
+    pull, violation = np.empty(len(state), np.complex128), np.zeros(len(multiplier))
+    step, before = pull.view(np.float64), np.inf
+    for taken in range(1, steps + 1):
+        descent(equations, reading, weight, state, multiplier, pull, violation)
+        for row in range(first, len(reading)):
+            push = weight[row] * violation[row - first]
+            for p in range(start[row], start[row + 1]):
+                step[column[p]] -= slope[p] * push
+        solve_in_place(factor, step)
+
+        size, total = 0.0, 0.0
+        for value in step:
+            size, total = abs(value) if abs(value) > size else size, total + value
+        # The first step knows no multipliers, so near the optimum the second may have to take it back.
+        if not (np.isfinite(total) and size < max(0.7 * before, _NEAR if taken == 2 else tolerance)):
+            return 0
+        share, met = min(1.0, LONGEST_STEP / size), True
+        for row in range(first, len(reading)):
+            left, stiffness = violation[row - first], 0.0
+            for p in range(start[row], start[row + 1]):
+                left += slope[p] * step[column[p]]
+                stiffness += abs(slope[p]) / 2
+            multiplier[row - first] += share * weight[row] * left
+            met &= weight[row] == 0 or abs(left) <= tolerance * stiffness
+        advance(equations, state, pull, share)
+        # Steps shrink at a steady rate, so the next is about size²/before. The rate is taken to be 5 times worse.
+        if met and size * (min(5 * size / before, 1.0) if taken > 1 else 1.0) < tolerance:
+            return taken
+        if share < 1:
+            return 0
+        before = size
+    return 0

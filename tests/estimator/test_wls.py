@@ -85,7 +85,7 @@ def test_a_model_updated_in_place_equals_a_fresh_one(noisy_scan):
         sigma[rng.integers(80)] *= 3
         changed = problem._replace(sigma=sigma).without(rng.integers(80, size=2))
         fit, fresh = model.fit(changed, near=fit), new_model().fit(changed)
-        assert_allclose(fit.voltage, fresh.voltage, rtol=0, atol=1e-9)
+        assert_allclose(fit.state, fresh.state, rtol=0, atol=1e-9)
         assert_allclose(fit.normalised, fresh.normalised, rtol=0.03, atol=0.01)
 
 
