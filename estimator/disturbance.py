@@ -21,7 +21,8 @@ def shows_short_circuit(fit: Fit, offered: Problem) -> bool:
 
 
 class Disturbances:
-    def __init__(self) -> None:
+    def __init__(self, patient: bool) -> None:
+        self._patient = patient
         self._since: float | None = None
         self._scans = 0
         self._last_lesson = -float("inf")
@@ -29,7 +30,7 @@ class Disturbances:
 
     def is_passing(self, time: float, troubled: bool) -> bool:
         """Take one scan. A `troubled` one is a passing disturbance until three in a row outlast any fault."""
-        if not troubled:
+        if not (troubled and self._patient):
             self._since, self._scans = None, 0
             return False
         self._since = time if self._since is None else self._since
@@ -41,7 +42,7 @@ class Disturbances:
         self._proposed = {revision.path: self._proposed.get(revision.path, time) for revision in revisions}
         confirmed = []
         for revision in revisions:
-            if time - self._proposed[revision.path] < _TRANSIENT_TIME - _SLACK:
+            if self._patient and time - self._proposed[revision.path] < _TRANSIENT_TIME - _SLACK:
                 break
             confirmed.append(revision)
         return confirmed

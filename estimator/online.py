@@ -24,7 +24,8 @@ from gridmodel.telemetry import BreakerEvent, Scan
 
 
 class OnlineEstimator:
-    def __init__(self, network: Network, meters: Meters, settings: EstimatorSettings) -> None:
+    def __init__(self, network: Network, meters: Meters, settings: EstimatorSettings, patient: bool = True) -> None:
+        """Unless it is `patient`, it waits for no further scan to confirm a finding."""
         self._settings = settings
         self._bus_count, self._meter_count = len(network.buses.labels), len(meters)
         rows = row_table(network, meters, zero_injection_buses(network, settings.zero_injections))
@@ -36,7 +37,7 @@ class OnlineEstimator:
         self._explainer = Explainer(self._tests, reviser, settings)
         self._learner = Learner(rows, reviser, self._findings, settings)
         self._forecaster = Forecaster(rows, settings.forecast_horizon)
-        self._disturbances = Disturbances()
+        self._disturbances = Disturbances(patient)
         self._start: Fit | None = None
         self.last_fit: Fit | None = None  # the one behind the last estimate
 

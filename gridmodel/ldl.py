@@ -168,8 +168,8 @@ def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: n
 @kernel
 def solve_in_place(factor: Factor, vector: np.ndarray) -> None:
     order, start, row, lower, inverse_pivot, work = factor
-    for j in range(len(order)):
-        work[j] = vector[order[j]]
+    for position in range(len(order)):
+        work[position] = vector[order[position]]
     j, size = _ZERO, np.uint64(len(order))
     while j < size:
         value, first, end = work[j], np.uint64(start[j]), np.uint64(start[j + _ONE])

@@ -83,14 +83,18 @@ def define_meters(catalogue: Catalogue, specs: Iterable[MeterSpec]) -> Meters:
     return Meters(tuple(found), quantities.astype(np.int8), points, bus, scale, sigmas.astype(float))
 
 
+def looks_like_meter(text: str) -> bool:
+    return ":" in text and text.partition(":")[0].strip().upper() in [quantity.name for quantity in METERED]
+
+
 def _parse(text: str, catalogue: Catalogue) -> tuple[str, Quantity, int]:
     """The id in its usual spelling, the quantity and the point of `quantity:element[:side][#copy]`."""
     body, mark, copy = text.rpartition("#")
     if not (mark and copy.strip().isdecimal()):
         body, copy = text, "1"
-    head, colon, element = body.partition(":")
-    names = [quantity.name.lower() for quantity in METERED]
-    if not colon or tidy_id(head) not in names:
+    head, _, element = body.partition(":")
+    if not looks_like_meter(body):
+        names = [quantity.name.lower() for quantity in METERED]
         raise InputError(
             f"'{text}' is not a meter id such as 'v:bus:4' or 'p:line:3:from'; it begins with one of {', '.join(names)}"
         )

@@ -1,15 +1,17 @@
 """Sets of meters: full metering with sigmas that suit each voltage level, or a user's list."""
 
-from pathlib import Path
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gridmodel.errors import Problems
+from gridmodel.catalogue import Catalogue
+from gridmodel.errors import InputError
 from gridmodel.graphs import Laplacian
-from gridmodel.meters import MeterSpec
+from gridmodel.meters import Meters, MeterSpec, define_meters
 from gridmodel.network import Network, Role
-from gridmodel.tables import read_table
+from gridmodel.quantities import Quantity
+from gridmodel.tables import Table
 from gridmodel.topology import process
 
 # A bus above each voltage has the next larger full scale.
@@ -17,6 +19,7 @@ _LEVELS_KV = np.array([1.0, 25.0, 60.0])
 _FULL_SCALES_MVA = np.array([0.1, 2.0, 30.0, 100.0])
 _OVERRANGE = 10.0
 _TOKEN_OVERRANGE = 100.0
+_ANGLE_SIGMAS = {Quantity.VA: 0.1, Quantity.IA: 0.3}  # degrees
 
 
 class Accuracy(NamedTuple):
@@ -63,7 +66,7 @@ def _throughput(network: Network) -> np.ndarray:
 def full_metering(network: Network, accuracy: Accuracy) -> list[MeterSpec]:
     """V, P and Q on every bus; P and Q at the from or hv end of every branch and on every third winding."""
     buses, branches = network.buses, network.branches
-    scale = np.full(len(buses), accuracy.full_scale_mva) if accuracy.full_scale_mva else full_scales(network)
+    scale = _scales(network, accuracy)
     specs = []
     for bus, element in enumerate(buses.ids[: len(buses.labels)]):
         specs.append(MeterSpec(f"v:{element}", accuracy.voltage_pu))
@@ -76,12 +79,32 @@ def full_metering(network: Network, accuracy: Accuracy) -> list[MeterSpec]:
     return specs
 
 
-def read_meter_list(path: Path) -> list[MeterSpec]:
-    """A table with the columns `meter` and `sigma`."""
-    table = read_table(path, required=("meter", "sigma"))
-    problems, specs = Problems(), []
-    for row in table.rows:
-        with problems.at(row.place):
-            specs.append(MeterSpec(row.cells[table.column("meter")], table.number(row, "sigma"), row.place))
-    problems.raise_any()
+def with_usual_sigmas(
+    catalogue: Catalogue, ids: list[str], source: str, known: Meters | None, accuracy: Accuracy
+) -> tuple[Meters, list[str]]:
+    """These meters, with the sigmas of the `known` ones or else those of full metering; and the ids of the latter."""
+    meters = define_meters(catalogue, [MeterSpec(text, 1.0, f"{source}, column '{text}'") for text in ids])
+    network = catalogue.network
+    share = np.where(meters.point < len(network.buses), accuracy.injection, accuracy.flow)
+    usual = share * _scales(network, accuracy)[meters.bus] * meters.scale
+    for quantity, sigma in ((Quantity.V, accuracy.voltage_pu), *_ANGLE_SIGMAS.items()):
+        usual[meters.quantity == quantity] = sigma
+    given = dict(zip(known.ids, known.sigma, strict=True)) if known else {}
+    sigmas = np.array([given.get(meter, sigma) for meter, sigma in zip(meters.ids, usual, strict=True)])
+    return replace(meters, sigma=sigmas), [meter for meter in meters.ids if meter not in given]
+
+
+def _scales(network: Network, accuracy: Accuracy) -> np.ndarray:
+    return np.full(len(network.buses), accuracy.full_scale_mva) if accuracy.full_scale_mva else full_scales(network)
+
+
+def read_meter_list(table: Table) -> list[MeterSpec]:
+    """From the columns `meter` and `sigma`."""
+    specs = []
+    for row in table.rows():
+        meter = row.cells[table.column("meter")]
+        try:
+            specs.append(MeterSpec(meter, table.number(row, "sigma"), row.place))
+        except InputError as error:
+            specs.append(MeterSpec(meter, np.nan, row.place, str(error)))
     return specs

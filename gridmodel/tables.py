@@ -1,15 +1,21 @@
-"""CSV tables as people save them: any common separator, decimal commas, titles, empty rows."""
+"""Tables as people save them: CSV with any common separator, or xlsx; titles, empty rows, decimal commas.
+
+Rows are read as they are asked for, so a table may be longer than memory.
+"""
 
 import csv
-import io
 import math
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from gridmodel.errors import InputError, nearest
-from gridmodel.text import read_text
+from gridmodel.sheets import is_workbook, sheet_lines, sheet_names
+from gridmodel.text import open_text
 
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_HEADER = 30
@@ -17,23 +23,48 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
+Lines = Callable[[], Iterator[tuple[int, list[str]]]]  # each with its number
+
 
 class Row(NamedTuple):
     place: str
     cells: list[str]
 
 
-@dataclass(frozen=True)
 class Table:
-    header: list[str]
-    rows: list[Row]
-    decimal: str  # the decimal mark, or "" if no cell settles it
+    """`line_word` is what messages call a row. `decimal` is the decimal mark, if the format settles it."""
+
+    def __init__(self, name: str, line_word: str, header: list[str], lines: Lines, decimal: str = "") -> None:
+        self.name, self.header, self._lines, self._decimal = name, header, lines, decimal
+        self._place = f"{name}, {line_word}"
+        self._columns = {title.casefold(): column for column, title in enumerate(header)}
 
     def column(self, name: str) -> int:
-        return [title.casefold() for title in self.header].index(name.casefold())
+        return self._columns[name.casefold()]
+
+    def rows(self) -> Iterator[Row]:
+        width = len(self.header)
+        for number, cells in self._lines():
+            if any(cells) and not cells[0].startswith("#"):
+                if any(cells[width:]):
+                    cause = "more cells than columns; with decimal commas, separate cells with ';'"
+                    raise InputError(f"{self._place} {number}: {cause}")
+                yield Row(f"{self._place} {number}", cells[:width] + [""] * (width - len(cells)))
+
+    @cached_property
+    def decimal(self) -> str:
+        """The mark in the first cell that settles it; "" if none does."""
+        if self._decimal:
+            return self._decimal
+        for cell in (cell for row in self.rows() for cell in row.cells if not _MAYBE_THOUSANDS.fullmatch(cell)):
+            if _DECIMAL_COMMA.fullmatch(cell) or ("." in cell and _NUMBER.fullmatch(cell)):
+                return "." if "." in cell else ","
+        return ""
 
     def number(self, row: Row, name: str) -> float:
-        text = row.cells[self.column(name)]
+        return self.parse(row.cells[self.column(name)], name)
+
+    def parse(self, text: str, name: str) -> float:
         if _MAYBE_THOUSANDS.fullmatch(text) and (self.decimal or ".") not in text:
             raise InputError(f"{name} is '{text}', which may be a fraction or thousands; write no thousands mark")
         plain = text.replace("−", "-").replace(",", ".")
@@ -44,42 +75,44 @@ class Table:
 
 def read_table(path: Path, required: tuple[str, ...]) -> Table:
     """The table under the first line that has all the `required` column names."""
-    lines = read_text(path).split("\n")
-    first, separator = _find_header(path, lines, required)
-    reader = csv.reader(io.StringIO("\n".join(lines[first:])), delimiter=separator, skipinitialspace=True)
-    try:
-        found = [Row(f"{path}, line {first + reader.line_num}", [c.strip() for c in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {first + reader.line_num}: {error}") from None
-    header = found[0].cells
-    titles = [title.casefold() for title in header if title]
-    if twice := next((title for title in titles if titles.count(title) > 1), None):
-        raise InputError(f"{found[0].place}: there are two columns '{twice}'")
-    rows = [row for row in found[1:] if any(row.cells) and not row.cells[0].startswith("#")]
-    for place, cells in rows:
-        if any(cells[len(header) :]):
-            raise InputError(f"{place}: more cells than columns; with decimal commas, separate cells with ';'")
-        cells += [""] * (len(header) - len(cells))
-    if not rows:
-        raise InputError(f"{path} has no rows under its header")
-    return Table(header, rows, _decimal_mark([cell for row in rows for cell in row.cells], separator))
-
-
-def _find_header(path: Path, lines: list[str], required: tuple[str, ...]) -> tuple[int, str]:
-    seen = []
-    for number, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
-        for separator in filter(line.__contains__, _SEPARATORS):
-            titles = [title.strip().strip('"').strip().casefold() for title in line.split(separator)]
-            if set(required) <= set(titles):
-                return number, separator
-            seen += titles
-    typo = next((title for title in seen if title not in required and nearest(title, required)), None)
+    if is_workbook(path):
+        readings = [
+            (f"{path}, sheet '{name}'", "row", partial(sheet_lines, path, name), ".") for name in sheet_names(path)
+        ]
+    else:
+        readings = [(str(path), "line", partial(_csv_lines, path, separator), "") for separator in _SEPARATORS]
+    seen: list[str] = []
+    for name, word, lines, decimal in readings:
+        for above, (number, cells) in enumerate(islice(lines(), _LINES_ABOVE_HEADER)):
+            titles = Counter(title.casefold() for title in cells if title)
+            if set(required) <= set(titles) and len(titles) > 1:
+                if twice := next((title for title, count in titles.items() if count > 1), None):
+                    raise InputError(f"{name}, {word} {number}: there are two columns '{twice}'")
+                table = Table(name, word, cells, partial(_below, lines, above + 1), decimal)
+                if next(table.rows(), None) is None:
+                    raise InputError(f"{path} has no rows under its header")
+                return table
+            seen += islice(titles, 4)
+    typo = next(
+        (title for title in seen if title not in required and len(title) < 20 and nearest(title, required)), None
+    )
     hint = f"; it has '{typo}'{nearest(typo, required)}" if typo else ""
-    raise InputError(f"{path}: no header line with the columns {', '.join(required)}{hint}")
+    raise InputError(
+        f"{path}: no header line with the columns {', '.join(required)}{' and others' * (len(required) < 2)}{hint}"
+    )
 
 
-def _decimal_mark(cells: list[str], separator: str) -> str:
-    telling = [cell for cell in cells if not _MAYBE_THOUSANDS.fullmatch(cell)]
-    if any(_DECIMAL_COMMA.fullmatch(cell) for cell in telling):
-        return ","
-    return "." if separator == "," or any("." in cell and _NUMBER.fullmatch(cell) for cell in telling) else ""
+def _below(lines: Lines, count: int) -> Iterator[tuple[int, list[str]]]:
+    return islice(lines(), count, None)
+
+
+def _csv_lines(path: Path, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """No cell of ours holds a line break, so a stray quote cannot swallow the lines after it."""
+    with open_text(path) as file:
+        for number, line in enumerate(file, start=1):
+            line = line.rstrip("\n\x1a")
+            try:
+                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if '"' in line else None
+            except csv.Error:  # a cell too long for it, which only a wrong separator gives
+                cells = [line]
+            yield number, [cell.strip() for cell in cells or line.split(separator)]

@@ -1,9 +1,7 @@
 """Load profiles: the share of the network's power that is drawn at each time."""
 
-import re
 from bisect import bisect_right
 from dataclasses import dataclass, field
-from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +9,8 @@ from scipy.interpolate import PchipInterpolator
 
 from gridmodel.catalogue import Catalogue
 from gridmodel.errors import InputError, Problems, nearest
-from gridmodel.tables import Row, Table, read_table
-from gridmodel.units import parse_time
+from gridmodel.tables import Row, read_table
+from gridmodel.timestamps import read_times
 
 _DAY = 86400.0
 # From midnight, hour by hour: a trough at 4, a morning plateau, and the peak at 19.
@@ -20,7 +18,6 @@ _HOURLY = (
     *(0.70, 0.655, 0.625, 0.607, 0.60, 0.62, 0.69, 0.79, 0.875, 0.92, 0.94, 0.95),
     *(0.94, 0.92, 0.905, 0.90, 0.91, 0.945, 0.985, 1.00, 0.975, 0.92, 0.845, 0.765),
 )
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,28 +65,12 @@ def _read(path: Path, catalogue: Catalogue) -> Profile:
     if not titles:
         problems.add(f"{path} needs a column 'factor', or columns with the ids of loads")
     problems.raise_any()
-    times: list[float] = []
-    factors = []
-    for row in table.rows:
+    stamps, factors = [], []
+    for row in table.rows():
+        stamps.append(Row(row.place, [row.cells[table.column("time")]]))
         with problems.at(row.place):
-            time = _time(table, row)
-            if times and time <= times[-1]:
-                raise InputError("the times must rise from row to row")
             factors.append([table.number(row, title) if title else 1.0 for title in (system, *own)])
-            times.append(time)
+    with problems.at():
+        times = read_times(table, stamps).seconds
     problems.raise_any()
     return Profile(times, np.array(factors), own_column)
-
-
-def _time(table: Table, row: Row) -> float:
-    """Seconds, a time with a unit, a time of day, or an ISO timestamp, counted from the first row's midnight."""
-    text = row.cells[table.column("time")]
-    if clock := _CLOCK.fullmatch(text):
-        return 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3] or 0)
-    if re.match(r"\d{4}-\d\d-\d\d", text):
-        try:
-            first = datetime.fromisoformat(table.rows[0].cells[table.column("time")])
-            return (datetime.fromisoformat(text) - first.replace(hour=0, minute=0, second=0)).total_seconds()
-        except (ValueError, TypeError):
-            raise InputError(f"write '{text}' and the first row's time both as 2024-01-31 08:00") from None
-    return parse_time(text) if text[-1:].isalpha() else table.number(row, "time")

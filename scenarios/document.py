@@ -23,7 +23,7 @@ class Document:
 
     data: dict[str, Any]
     name: str = "scenario"
-    origin: str = "scenario"  # what messages call it
+    origin: str = "scenario"  # what messages call it; "" if it is made of a command's arguments
     path: Path | None = None
     lines: dict[str, int] = field(default_factory=dict)
     overridden: set[str] = field(default_factory=set)
@@ -36,6 +36,8 @@ class Document:
             other.startswith(f"{key}.") and key not in self.lines for other in self.overridden
         ):
             return f"--set {key}"
+        if not self.origin:
+            return ""
         line = next((self.lines[outer] for outer in _with_parents(key) if outer in self.lines), None)
         return f"{self.origin}, line {line}: {key}" if line else f"{self.origin}: {key}"
 

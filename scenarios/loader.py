@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from estimator.rows import zero_injection_buses
+from estimator.solve.model import check_method
 from gridmodel.catalogue import Catalogue
 from gridmodel.errors import InputError, Problems, nearest
 from gridmodel.importers import Imported, import_network, is_network
 from gridmodel.meters import Meters, MeterSpec, define_meters
 from gridmodel.placement import full_metering, read_meter_list
+from gridmodel.tables import read_table
 from gridmodel.units import format_time
 from plant.events import AnyEvent
 from plant.profiles import Profile, load_profile
@@ -42,21 +44,36 @@ def compose(source: Any, overrides: Mapping[str, Any], problems: Problems) -> Do
     return document
 
 
-def prepare(document: Document, problems: Problems) -> Setup:
-    """Raises `InputError` with the `problems` found so far and all further ones."""
+def load_network(document: Document, problems: Problems) -> tuple[Scenario, Imported | None]:
+    """The settings without the events, and the network if it is sound."""
     section = document.data.get("network")
     net = section.get("source") if isinstance(section, dict) else None
     if is_network(net):
         document.data["network"]["source"] = str(getattr(net, "name", "") or "network")
-    scenario = validate_settings(document, problems)
-    events = validate_events(document, problems)
-    late = _late_events(document, scenario, events, problems)
-    imported = None
+    scenario, imported = validate_settings(document, problems), None
     if scenario.network.source:
         with problems.at(document.place(_SOURCE)):
             imported = import_network(net, document.folder(_SOURCE))
     elif net == "":
-        problems.add(f"{document.place(_SOURCE)}: is empty")
+        problems.add(f"{document.place(_SOURCE) or 'the network'}: is empty")
+    return scenario, imported
+
+
+def check_estimator(
+    document: Document, scenario: Scenario, imported: Imported, meters: Meters | None, problems: Problems
+) -> None:
+    with problems.at(document.place("estimator.zero_injections")):
+        zero_injection_buses(imported.network, scenario.estimator.zero_injections)
+    if meters:
+        with problems.at(document.place("estimator.method")):
+            check_method(scenario.estimator.method, imported.network, meters)
+
+
+def prepare(document: Document, problems: Problems) -> Setup:
+    """Raises `InputError` with the `problems` found so far and all further ones."""
+    scenario, imported = load_network(document, problems)
+    events = validate_events(document, problems)
+    late = _late_events(document, scenario, events, problems)
     if imported is None:
         raise InputError(*problems.found)
 
@@ -66,8 +83,7 @@ def prepare(document: Document, problems: Problems) -> Setup:
         meters = define_meters(catalogue, _meter_specs(scenario, document.folder("scada.meters"), imported))
     with problems.at(document.place("loads.profile")):
         profile = load_profile(scenario.loads.profile, document.folder("loads.profile"), catalogue)
-    with problems.at(document.place("estimator.zero_injections")):
-        zero_injection_buses(imported.network, scenario.estimator.zero_injections)
+    check_estimator(document, scenario, imported, meters, problems)
     recorded = []
     for text in scenario.plant.record or []:
         with problems.at(document.place("plant.record")):
@@ -115,4 +131,4 @@ def _meter_specs(scenario: Scenario, folder: Path, imported: Imported) -> list[M
         return imported.meters()
     if not Path(choice).suffix:
         raise InputError(f"'{choice}' is not 'full', 'network' or a CSV file{nearest(choice, ['full', 'network'])}")
-    return read_meter_list(folder / choice)
+    return read_meter_list(read_table(folder / choice, ("meter", "sigma")))

@@ -6,6 +6,11 @@ import twin
 from support import History, network
 
 
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
 def play(tmp_path):
     """Runs a network with these events. A keyword is a scenario key with `__` for the dot."""

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import pytest
 
 from gridmodel.importers import import_network
@@ -53,6 +54,54 @@ def phasors(frame):
 def runpp(net, **options):
     pp.runpp(net, **{"calculate_voltage_angles": True, "init": "dc", "tolerance_mva": 1e-9, "numba": False} | options)
     return phasors(net.res_bus)
+
+
+def measure(net, meters, sigmas=None):
+    """Fills the measurement table with what pandapower's power flow gives for these meter ids."""
+    runpp(net)
+    sigmas = {"v": 0.004, "va": 0.05, "p": 0.05, "q": 0.05, "i": 0.001, "ia": 0.1} | (sigmas or {})
+    voltage = dict(zip(net.bus.index, phasors(net.res_bus), strict=True))
+    for meter in meters:
+        quantity, table, label, *side = meter.split(":")
+        label, results = int(label), net[f"res_{table}"]
+        if table == "bus":
+            value = results.at[label, {"v": "vm_pu", "va": "va_degree", "p": "p_mw", "q": "q_mvar"}[quantity]]
+        else:
+            p, q, i = results.loc[label, [f"p_{side[0]}_mw", f"q_{side[0]}_mvar", f"i_{side[0]}_ka"]]
+            angle = np.angle(voltage[net[table].at[label, f"{side[0]}_bus"]] * complex(p, -q), deg=True)
+            value = {"p": p, "q": q, "i": i, "ia": angle}[quantity]
+        pp.create_measurement(net, quantity, table, np.nan_to_num(value), sigmas[quantity], label, *side)
+    return net
+
+
+def powers(*places):
+    return [f"{quantity}:{place}" for place in places for quantity in "pq"]
+
+
+def feeder(loads_mw, labels=None, sn_mva=1.0):
+    """A chain of 20 kV cables from a grid, with a load wherever `loads_mw` is not None."""
+    net = pp.create_empty_network(sn_mva=sn_mva)
+    buses = pp.create_buses(net, len(loads_mw) + 1, 20.0, index=labels)
+    pp.create_ext_grid(net, buses[0], 1.02)
+    for near, far, p_mw in zip(buses, buses[1:], loads_mw, strict=False):
+        pp.create_line_from_parameters(net, near, far, 2.0, 0.2, 0.15, 0.0, 0.4)
+        if p_mw is not None:
+            pp.create_load(net, far, p_mw, 0.3 * p_mw)
+    return net
+
+
+def textbook_network(branches, labels):
+    """Of (from, to, r, x, b) in pu on 100 MVA and 100 kV, with the grid on the first bus and no load."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, len(labels), 100.0, index=labels)
+    pp.create_ext_grid(net, labels[0])
+    for near, far, r, x, b in branches:
+        pp.create_line_from_parameters(net, near, far, 1.0, 100 * r, 100 * x, b / 100 / (100 * np.pi) * 1e9, 1.0)
+    return net
+
+
+def meter_list(meters, sigma=1.0):
+    return pd.DataFrame({"meter": list(meters), "sigma": sigma})
 
 
 class History:

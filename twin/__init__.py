@@ -8,13 +8,32 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gridmodel.errors import InputError
-    from twin.commands import run, scenarios, score
+    from twin.checking import MeterCheck
+    from twin.commands import check, estimate, run, scenarios, score
     from twin.errors import RunError
+    from twin.estimating import Estimation
     from twin.scoring.scorecard import Scorecard
 
-__all__ = ["InputError", "RunError", "Scorecard", "run", "scenarios", "score"]
+__all__ = [
+    "Estimation",
+    "InputError",
+    "MeterCheck",
+    "RunError",
+    "Scorecard",
+    "check",
+    "estimate",
+    "run",
+    "scenarios",
+    "score",
+]
 
-_HOMES = {"InputError": "gridmodel.errors", "RunError": "twin.errors", "Scorecard": "twin.scoring.scorecard"}
+_HOMES = {
+    "Estimation": "twin.estimating",
+    "MeterCheck": "twin.checking",
+    "InputError": "gridmodel.errors",
+    "RunError": "twin.errors",
+    "Scorecard": "twin.scoring.scorecard",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,23 +20,58 @@ app = typer.Typer(
 )
 
 
+_Network = Annotated[str, typer.Argument(help="A pandapower.networks name, or a .json, .xlsx, .m or .mat file.")]
+_Meters = Annotated[Path | None, typer.Option("--meters", help="A table with the columns meter and sigma.")]
+_Output = Annotated[Path | None, typer.Option("--output", "-o", help="The history; by default named after the input.")]
+_Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in estimator.tuning=false.")
+]
+_Force = Annotated[bool, typer.Option("--force", help="Replace an existing history.")]
+_Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
+
+
 @app.command()
 def run(
     scenario: Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped scenario.")],
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="The history file; by default named after the scenario.")
-    ] = None,
-    overrides: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in scada.noise=0.")
-    ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Replace an existing history.")] = False,
+    output: _Output = None,
+    overrides: _Overrides = None,
+    force: _Force = False,
 ) -> None:
     """Play a scenario, write its history and print the scorecard."""
     with _exit_status():
-        from scenarios.document import parse_override
+        twin.run(scenario, output, set=_settings(overrides), force=force, progress=True).print()
 
-        settings = dict(map(parse_override, overrides or []))
-        twin.run(scenario, output, set=settings, force=force, progress=True).print()
+
+@app.command()
+def estimate(
+    network: _Network,
+    scans: Annotated[Path | None, typer.Argument(help="A table of scans; by default the measurement table.")] = None,
+    meters: _Meters = None,
+    output: _Output = None,
+    overrides: _Overrides = None,
+    force: _Force = False,
+) -> None:
+    """Run the on-line estimator on your own readings, and write a history."""
+    with _exit_status():
+        result = twin.estimate(
+            network, scans, meters=meters, output=output, set=_settings(overrides), force=force, progress=True
+        )
+        result.print()
+        if set(result.scans) == {"failed"}:
+            raise twin.RunError("no scan gave an estimate; twin check shows what the meters can see")
+
+
+@app.command()
+def check(
+    network: _Network,
+    meters: _Meters = None,
+    method: Annotated[str, typer.Option(help="How to find the islands: numerical or topological.")] = "numerical",
+    overrides: _Overrides = None,
+    as_json: _Json = False,
+) -> None:
+    """Show what a set of meters can see, which are critical, and where to add more."""
+    with _exit_status():
+        _show(twin.check(network, meters, method=method, set=_settings(overrides)), as_json)
 
 
 @app.command()
@@ -52,17 +87,23 @@ def scenarios(name: Annotated[str | None, typer.Argument(help="Print this one, t
 
 
 @app.command()
-def score(
-    history: Annotated[Path, typer.Argument(help="A history file.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")] = False,
-) -> None:
+def score(history: Annotated[Path, typer.Argument(help="A history file.")], as_json: _Json = False) -> None:
     """Print the scorecard of a history."""
     with _exit_status():
-        scorecard = twin.score(history)
-        if as_json:
-            typer.echo(json.dumps(scorecard.to_dict(), indent=2, allow_nan=False))
-        else:
-            scorecard.print()
+        _show(twin.score(history), as_json)
+
+
+def _settings(overrides: list[str] | None) -> dict[str, Any]:
+    from scenarios.document import parse_override
+
+    return dict(map(parse_override, overrides or []))
+
+
+def _show(result: "twin.Scorecard | twin.MeterCheck", as_json: bool) -> None:
+    if as_json:
+        typer.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+    else:
+        result.print()
 
 
 @contextmanager

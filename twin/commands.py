@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 if TYPE_CHECKING:
+    from twin.checking import MeterCheck
+    from twin.estimating import Estimation
     from twin.scoring.scorecard import Scorecard
 
 
@@ -36,6 +38,48 @@ def run(
 
     overrides = {**(set or {}), **({} if network is None else {"network.source": network})}
     return score(run_scenario(scenario, output, overrides, force=force, progress=progress))
+
+
+def estimate(
+    network: Any,
+    scans: Any = None,
+    *,
+    meters: Any = None,
+    output: str | Path | None = None,
+    set: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> "Estimation":
+    """Run the on-line estimator on your own readings, and return DataFrames of the last scan.
+
+    Args:
+        network: A pandapower network, a name or a file.
+        scans: A CSV or xlsx file, or a DataFrame, with a row for each scan; by default the measurement table.
+        meters: Likewise, with the columns `meter` and `sigma`.
+        output: The history file. By default it is named after the input; none is written if no input has a name.
+        set: Overrides by dotted key, such as `{"estimator.method": "huber"}`.
+        force: Replace an existing history.
+        progress: Show progress on standard error.
+
+    Raises:
+        InputError: With everything that is wrong with the input. Nothing has been written.
+        RunError: If the history could not be written. A scan that has no estimate shows in the result's status.
+    """
+    from twin.estimating import estimate_data
+
+    return estimate_data(network, scans, meters, output, set or {}, force=force, progress=progress)
+
+
+def check(
+    network: Any, meters: Any = None, *, method: str = "numerical", set: Mapping[str, Any] | None = None
+) -> "MeterCheck":
+    """What these meters can and cannot see: islands, critical meters, and where to add meters.
+
+    `network`, `meters` and `set` are as for `estimate`. `method` finds the islands: "numerical" or "topological".
+    """
+    from twin.checking import check_meters
+
+    return check_meters(network, meters, method, set or {})
 
 
 @overload

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from gridmodel.errors import InputError, Problems
 from plant.transient.window import UnsteadyStartError
 from scenarios.loader import compose, prepare
 from twin.errors import RunError
-from twin.history.writer import HistoryWriter
+from twin.history.writer import Contents, HistoryWriter
 from twin.loop import Loop
 from twin.progress import show_progress
 
@@ -25,29 +26,39 @@ def run_scenario(
     document = compose(source, overrides, problems)
     path = Path(f"{document.name}.h5" if output is None else output)
     with problems.at():
-        _check_output(path, force)
+        check_output(path, force)
     setup = prepare(document, problems)
-    for notice in setup.notices:
+    scenario = setup.scenario
+    contents = Contents(scenario.model_dump_json(), setup.imported, setup.meters, scenario.scan_count)
+    with (
+        running(path, setup.notices, document.name, scenario.duration, progress) as report,
+        HistoryWriter(path, contents) as history,
+    ):
+        Loop(setup, history, report).play()
+    return path
+
+
+@contextmanager
+def running(
+    path: Path | None, notices: list[str], name: str = "", duration: float = 0.0, progress: bool = False
+) -> Iterator[Callable[[float], None]]:
+    """Around any work on checked input. Yields a function to be told how far that has come."""
+    for notice in notices:
         log.warning(notice)
 
     def announce() -> None:
         log.warning("compiling the numerical kernels; they are cached, so only a first run waits for this")
 
     try:
-        with (
-            HistoryWriter(path, setup) as history,
-            on_first_compilation(announce),
-            show_progress(document.name, setup.scenario.duration, enabled=progress) as report,
-        ):
-            Loop(setup, history, report).play()
+        with on_first_compilation(announce), show_progress(name, duration, enabled=progress) as report:
+            yield report
     except OSError as error:
         raise RunError(f"{path}: {error.strerror or error}; the blocks that were written before are kept") from error
     except UnsteadyStartError as error:
         raise RunError(f"{error}; {path} holds the scans before that") from error
-    return path
 
 
-def _check_output(path: Path, force: bool) -> None:
+def check_output(path: Path, force: bool) -> None:
     if path.is_dir():
         raise InputError(f"the output {path} is a folder; name a file")
     if not path.parent.is_dir():

@@ -23,6 +23,9 @@ from pandapower.estimation import estimate
 
 import twin
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from peers import add_measurements
+
 ROUNDS, PEER_SCANS, TARGET = 5, 10, 100
 
 
@@ -42,9 +45,7 @@ def time_pandapower(net: Any, history: Path) -> float:
         meters, sigmas = file["network/meters"].asstr()[:], file["estimate/sigma"][0]
         readings, truths = file["scada/value"][: PEER_SCANS + 1], file["truth/value"][: PEER_SCANS + 1]
         states = file["estimate/vm_pu"][: PEER_SCANS + 1]
-    for meter, sigma in zip(meters, sigmas, strict=True):
-        quantity, table, index, *side = meter.split(":")
-        pandapower.create_measurement(net, quantity, table, 0.0, sigma, int(index), side[0] if side else None)
+    add_measurements(net, meters, readings[0], sigmas)
     column = {meter: position for position, meter in enumerate(meters)}
     is_alone = ~net.load.bus.isin([*net.gen.bus, *net.sgen.bus, *net.ext_grid.bus])
     net.gen.scaling = net.sgen.scaling = net.load.scaling = 0.7  # the daily profile at midnight

@@ -14,10 +14,24 @@ from estimator.solve.gain import Gain
 from estimator.solve.starts import Starts
 from estimator.solve.system import Solver, System, Task
 from estimator.solve.tracking import Tracker, descend
+from gridmodel.errors import InputError
+from gridmodel.meters import Meters
 from gridmodel.network import Network
+from gridmodel.quantities import Quantity
 from gridmodel.topology import Topology
 
 _IDLE_SIGMAS = 4.0
+_MOST_DENSE_BUSES = 1500
+
+
+def check_method(method: str, network: Network, meters: Meters) -> None:
+    """Raises `InputError` if the method cannot serve."""
+    if method == "peters-wilkinson" and len(network.buses) > _MOST_DENSE_BUSES:
+        raise InputError(f'"{method}" is dense, and takes up to {_MOST_DENSE_BUSES} buses; try "orthogonal"')
+    if method == "fast-decoupled" and len(currents := np.flatnonzero(meters.quantity >= Quantity.I)):
+        raise InputError(
+            f'"{method}" cannot use a current, such as {meters.ids[currents[0]]}, which moves with both P and Q'
+        )
 
 
 class Model:

@@ -13,7 +13,7 @@ from gridmodel.meters import MeterSpec
 def measurement_table(net: Any) -> list[MeterSpec]:
     table = net.measurement
     if table.empty:
-        raise InputError("the network's measurement table is empty")
+        raise InputError("the network's measurement table is empty, so give the meters or the readings in a file")
     copies: Counter[str] = Counter()
     specs = []
     for row, sigma in zip(table.itertuples(), numbers(table, "std_dev"), strict=True):

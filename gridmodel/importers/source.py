@@ -20,6 +20,7 @@ from gridmodel.importers.convert import convert
 from gridmodel.importers.matpower import read_m, read_mat
 from gridmodel.importers.measurements import measurement_table
 from gridmodel.importers.saved import read_excel, read_json
+from gridmodel.importers.schema import numbers
 from gridmodel.meters import MeterSpec
 from gridmodel.network import Network
 from gridmodel.text import require_file
@@ -41,6 +42,14 @@ class Imported:
     def meters(self) -> list[MeterSpec]:
         """The meters of the network's measurement table."""
         return measurement_table(self._net)
+
+    def readings(self) -> list[float]:
+        """The values in the measurement table."""
+        return numbers(self._net.measurement, "value").tolist()
+
+    @property
+    def has_measurements(self) -> bool:
+        return not self._net.measurement.empty
 
 
 def is_network(source: object) -> bool:

@@ -1,12 +1,12 @@
 """The solver against pandapower's estimator, and its residual statistics against dense formulas."""
 
 import numpy as np
-import pandapower as pp
 import pytest
 from numpy.testing import assert_allclose
 from pandapower.estimation import estimate
 
 from estimator.models import Belief, Models
+from estimator.online import OnlineEstimator
 from estimator.rows import row_table, zero_injection_buses
 from estimator.settings import EstimatorSettings
 from estimator.solve.fit import Problem
@@ -14,12 +14,30 @@ from gridmodel.catalogue import Catalogue
 from gridmodel.importers import import_network
 from gridmodel.meters import define_meters
 from gridmodel.placement import Accuracy, full_metering
+from gridmodel.telemetry import Scan
+from peers import add_measurements, power_grid_model
 from support import STILL, event, everything, network, phasors, runpp
 
 PLAIN = {"estimator.tuning": False, "estimator.calibration": False}
 
 
-@pytest.mark.parametrize("name", ["case14", "case118", "case1354pegase", "example_multivoltage", "mv_oberrhein", "all"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "case4gs",
+        "case14",
+        "case118",
+        "case300",
+        "case1354pegase",
+        "case9241pegase",
+        "example_multivoltage",
+        "mv_oberrhein",
+        "create_cigre_network_lv",
+        "ieee_european_lv_asymmetric",
+        "create_kerber_dorfnetz",
+        "all",
+    ],
+)
 def test_exact_readings_return_the_power_flow(play, name):
     net = everything() if name == "all" else network(name)
     run = play(net, settings=STILL, duration=4)
@@ -32,11 +50,25 @@ def test_exact_readings_return_the_power_flow(play, name):
 def test_a_tracked_noisy_scan_equals_pandapowers_estimate(play, name):
     run = play(name, settings=PLAIN, duration="6 h", scada__period=60, estimator__zero_injections="none")
     net = network(name)
-    for meter, value, sigma in zip(run.meters, run["scada/value"][-1], run["estimate/sigma"][0], strict=True):
-        quantity, table, label, *side = meter.split(":")
-        pp.create_measurement(net, quantity, table, value, sigma, int(label), *side)
+    add_measurements(net, run.meters, run["scada/value"][-1], run["estimate/sigma"][0])
     assert estimate(net, tolerance=1e-10, zero_injection=None)["success"]
     assert_allclose(run.voltage("estimate")[-1], phasors(net.res_bus_est), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["case14", "case118", "case1354pegase"])
+def test_tracked_noisy_scans_equal_power_grid_models_estimates(play, name):
+    run = play(name, settings=PLAIN, duration=40)
+    grid = import_network(network(name)).network
+    peer, batch = power_grid_model(
+        grid, define_meters(Catalogue(grid), full_metering(grid, Accuracy())), run["scada/value"]
+    )
+    nodes = peer.calculate_state_estimation(
+        update_data=batch, calculation_method="newton_raphson", error_tolerance=1e-10
+    )["node"]
+    ours, theirs = run.voltage("estimate"), nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
+    assert_allclose(
+        ours * np.exp(-1j * np.angle(ours[:, :1])), theirs * np.exp(-1j * nodes["u_angle"][:, :1]), rtol=0, atol=1e-6
+    )
 
 
 def test_zero_injections_are_met_exactly(play):
@@ -89,6 +121,30 @@ def test_a_model_updated_in_place_equals_a_fresh_one(noisy_scan):
         assert_allclose(fit.normalised, fresh.normalised, rtol=0.03, atol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_estimator_that_has_tracked_through_changes_equals_a_fresh_one(play, seed):
+    rng = np.random.default_rng(seed)
+    times, lines = 4 * rng.integers(1, 40, 8), rng.choice([1, 3, 5, 6, 7, 12, 15, 17, 23], 3, replace=False)
+    events = [event("open", int(times[k]), element=f"line:{line}", duration=60) for k, line in enumerate(lines)]
+    events += [
+        event("load", int(time), element=f"load:{rng.integers(21)}", factor=rng.uniform(0, 2)) for time in times[3:6]
+    ]
+    events += [
+        event("gross-error", int(time), meter=f"p:bus:{rng.integers(30)}", error=30.0, duration=40)
+        for time in times[6:]
+    ]
+    settings = PLAIN | {"estimator.topology": False, "estimator.parameters": False, "estimator.forecast": False}
+    run = play("case_ieee30", events, settings, seed=seed, duration=200, scada__loss=0.02, plant__mode="steady")
+    grid = import_network(network("case_ieee30")).network
+    meters = define_meters(Catalogue(grid), full_metering(grid, Accuracy()))
+    alone = EstimatorSettings(topology=False, parameters=False)
+    for values, closed, tracked in zip(
+        run["scada/value"], run["estimate/closed"], run.voltage("estimate"), strict=True
+    ):
+        fresh = OnlineEstimator(grid, meters, alone).process(Scan(0.0, values, closed))
+        assert_allclose(fresh.vm_pu * np.exp(1j * np.radians(fresh.va_degree)), tracked, rtol=0, atol=1e-6)
+
+
 def test_a_bus_that_nothing_observes_is_named_and_the_rest_is_solved(play):
     lost = [event("outage", 8, element=element, duration=8) for element in ("bus:7", "bus:6")]
     run = play(events=lost, settings=STILL, duration=24, estimator__zero_injections="none")
@@ -100,7 +156,7 @@ def test_a_bus_that_nothing_observes_is_named_and_the_rest_is_solved(play):
 
 
 def test_what_is_solved_under_heavy_loss_is_right(play):
-    run = play("case118", duration=400, scada__loss=0.5)
+    run = play("case118", duration=400, scada__loss=0.5, estimator__forecast=False)
     assert (run["estimate/status"] == 1).mean() > 0.5
     assert (run["estimate/status"] == 2).mean() < 0.05
     assert np.nanquantile(np.abs(run.voltage("estimate") - run.voltage("truth")), 0.99) < 0.03

@@ -5,6 +5,7 @@ import twin
 from gridmodel.errors import InputError
 from gridmodel.importers import import_network
 from gridmodel.placement import Accuracy, full_metering, read_meter_list
+from gridmodel.tables import read_table
 from support import STILL, everything, network, runpp
 
 
@@ -36,13 +37,16 @@ def test_full_scales_go_by_voltage_and_never_by_the_power_base():
 )
 def test_meter_lists_as_people_save_them(tmp_path, text, encoding):
     (tmp_path / "meters.csv").write_text(text, encoding=encoding, newline="")
-    assert [spec[:2] for spec in read_meter_list(tmp_path / "meters.csv")] == [("v:bus:1", 0.004), ("p:line:3:to", 1.5)]
+    assert [spec[:2] for spec in read_meter_list(read_table(tmp_path / "meters.csv", ("meter", "sigma")))] == [
+        ("v:bus:1", 0.004),
+        ("p:line:3:to", 1.5),
+    ]
 
 
-def test_a_number_that_may_be_thousands_is_not_guessed(tmp_path):
+def test_a_number_that_may_be_thousands_is_not_guessed(play, tmp_path):
     (tmp_path / "meters.csv").write_text("meter;sigma\np:bus:1;1,234\n")
     with pytest.raises(InputError, match=r"line 2: sigma is '1,234', which may be a fraction or thousands"):
-        read_meter_list(tmp_path / "meters.csv")
+        play(scada__meters=tmp_path / "meters.csv")
 
 
 def test_all_wrong_meters_are_named_at_once(play, tmp_path):

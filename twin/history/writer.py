@@ -2,20 +2,30 @@
 
 from pathlib import Path
 from types import TracebackType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from estimator.results import Estimate
+from gridmodel.importers import Imported
+from gridmodel.meters import Meters
 from gridmodel.telemetry import BreakerEvent, Scan
 from plant.script import Cue
 from plant.transient.recording import Channels, Waveforms
-from scenarios.loader import Setup
 from twin.history.layout import FORMAT_VERSION, LAYOUT, WINDOW_LAYOUT
 from twin.history.store import Store, uninterrupted
 
 _BLOCK_SCANS, _BLOCK_VALUES = 512, 1 << 18
 _WINDOW_ROWS = 4096
+
+
+class Contents(NamedTuple):
+    settings: str  # JSON
+    imported: Imported
+    meters: Meters
+    scan_count: int
+    has_truth: bool = True
+    start: str = ""  # the date of time 0
 
 
 class Truth(NamedTuple):
@@ -25,7 +35,7 @@ class Truth(NamedTuple):
 
 
 class _Row(NamedTuple):
-    truth: Truth
+    truth: Truth | None
     scan: Scan
     arrival: float
     estimate: Estimate
@@ -34,34 +44,35 @@ class _Row(NamedTuple):
 class HistoryWriter:
     """A context manager. The history is `complete` only if the block ends without an error."""
 
-    def __init__(self, path: Path, setup: Setup) -> None:
-        self._network = network = setup.imported.network
+    def __init__(self, path: Path, contents: Contents) -> None:
+        self._network = network = contents.imported.network
         self._store = store = Store(path)
         self._rows: list[_Row] = []
-        self._block = min(max(_BLOCK_VALUES // len(setup.meters), 1), _BLOCK_SCANS)
+        self._block = min(max(_BLOCK_VALUES // len(contents.meters), 1), _BLOCK_SCANS)
         self._windows = 0
         fixed = {
-            "scenario": setup.scenario.model_dump_json(),
-            "network/source": setup.imported.to_json(),
+            "scenario": contents.settings,
+            "network/source": contents.imported.to_json(),
             "network/buses": network.buses.labels,
             "network/switches": network.switches.ids,
-            "network/meters": setup.meters.ids,
+            "network/meters": contents.meters.ids,
             "network/names": [(element, name.replace("\0", "")) for element, name in network.names.items() if name],
         }
-        sizes = {"B": len(network.buses.labels), "S": len(network.switches), "M": len(setup.meters)}
+        sizes = {"B": len(network.buses.labels), "S": len(network.switches), "M": len(contents.meters)}
         try:
             with uninterrupted():
                 store.file.attrs.update(
                     format_version=FORMAT_VERSION, complete=False, frequency_hz=network.frequency_hz
                 )
+                store.file.attrs.update({"start_time": contents.start} if contents.start else {})
                 store.file.create_group("transients")
                 for name, spec in LAYOUT.items():
                     if name in fixed:
                         store.put(name, spec, fixed[name])
-                    else:
-                        rows = min(setup.scenario.scan_count, _BLOCK_SCANS) if spec.shape[0] == "T" else 16
+                    elif contents.has_truth or not name.startswith("truth/"):
+                        rows = min(contents.scan_count, _BLOCK_SCANS) if spec.shape[0] == "T" else 16
                         store.begin(name, spec, tuple(sizes[axis] for axis in spec.shape[1:]), rows)
-                self._add_sigma(0.0, setup.meters.sigma)
+                self._add_sigma(0.0, contents.meters.sigma)
                 store.commit()
         except BaseException:
             store.close()
@@ -78,7 +89,7 @@ class HistoryWriter:
             self._store.file.attrs.modify("complete", kind is None)
             self._store.close()
 
-    def add_scan(self, truth: Truth, scan: Scan, arrival: float, estimate: Estimate) -> None:
+    def add_scan(self, truth: Truth | None, scan: Scan, arrival: float, estimate: Estimate) -> None:
         self._rows.append(_Row(truth, scan, arrival, estimate))
         self._commit_if_due()
 
@@ -144,10 +155,8 @@ class HistoryWriter:
             return
         truths, scans, arrivals, estimates = zip(*self._rows, strict=True)
         self._rows = []
-        columns = {
+        columns: dict[str, Any] = {
             "time": [scan.time for scan in scans],
-            "truth/value": [truth.value for truth in truths],
-            "truth/closed": [truth.closed for truth in truths],
             "scada/value": [scan.values for scan in scans],
             "scada/closed": [scan.closed for scan in scans],
             "scada/arrival": arrivals,
@@ -155,11 +164,11 @@ class HistoryWriter:
         }
         for name in ("vm_pu", "va_degree", "closed", "reading", "rejected", "status", "objective", "consistent"):
             columns[f"estimate/{name}"] = [getattr(estimate, name) for estimate in estimates]
+        if truths[0]:
+            voltage, columns["truth/value"], columns["truth/closed"] = zip(*truths, strict=True)
+            columns |= {"truth/vm_pu": np.abs(voltage), "truth/va_degree": np.angle(voltage, deg=True)}
         for name, values in columns.items():
             self._store.append(name, values)
-        voltage = np.array([truth.voltage for truth in truths])
-        self._store.append("truth/vm_pu", np.abs(voltage))
-        self._store.append("truth/va_degree", np.angle(voltage, deg=True))
         for scan, estimate in zip(scans, estimates, strict=True):
             if estimate.findings:
                 self._store.append("findings", [(time, kind.value, *rest) for time, kind, *rest in estimate.findings])

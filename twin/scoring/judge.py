@@ -3,11 +3,12 @@
 import json
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
+from estimator.results import Status
 from gridmodel.catalogue import element_of
 from twin.history.reader import table
 from twin.scoring.errors import Errors, measure_errors
@@ -50,11 +51,35 @@ class _Event(NamedTuple):
 
 
 def judge(file: h5py.File, path: Path) -> Scorecard:
-    scenario = json.loads(file["scenario"][()])
-    events = [_Event(*event, *label) for event, label in zip(table(file, "events"), table(file, "labels"), strict=True)]
+    scenario, status = json.loads(file["scenario"][()]), file["estimate/status"][:]
     findings = [Finding(*row) for row in table(file, "findings")]
+    scores, false, errors = _against_truth(file, scenario, findings) if "truth" in file else ([], [], None)
+    subjects = {element_of(row.subject) for rows in (scores, findings) for row in rows}
+    return Scorecard(
+        history=path,
+        network=Path(scenario["network"]["source"]).name,
+        complete=bool(file.attrs["complete"]),
+        has_truth=errors is not None,
+        scans=len(status),
+        partly_observable_scans=int(np.sum(status == Status.PARTLY_OBSERVABLE)),
+        forecast_scans=int(np.sum(status == Status.FORECAST)),
+        failed_scans=int(np.sum(status == Status.FAILED)),
+        unsolved_scans=int(np.isnan(errors.state).sum()) if errors else 0,
+        events=scores,
+        findings=findings,
+        false_findings=false,
+        accuracy=errors.accuracy if errors else [],
+        names={element: name for element, name in table(file, "network/names") if element in subjects},
+    )
+
+
+def _against_truth(
+    file: h5py.File, scenario: Any, findings: list[Finding]
+) -> tuple[list[EventScore], list[Finding], Errors]:
+    """The events' scores, the false findings, and the errors."""
+    events = [_Event(*event, *label) for event, label in zip(table(file, "events"), table(file, "labels"), strict=True)]
     faults = [(event.time, min(event.end, event.time + _TRANSIENT_TIME)) for event in events if event.kind == "fault"]
-    errors, status = measure_errors(file, faults), file["estimate/status"][:]
+    errors = measure_errors(file, faults)
     bench = _Bench(file, errors, scenario["scada"]["period"], events[0].time if events else np.inf)
 
     def is_true(finding: Finding) -> bool:
@@ -71,20 +96,7 @@ def judge(file: h5py.File, path: Path) -> Scorecard:
     if not scenario["scada"]["noise"]:  # Any factor leaves no noise at none.
         events = [event._replace(end=event.time) if event.kind == "noise" else event for event in events]
     scores = [bench.score(event, _episode_start(event, events), findings, false) for event in events]
-    subjects = {element_of(row.subject) for rows in (scores, findings) for row in rows}
-    return Scorecard(
-        history=path,
-        network=Path(scenario["network"]["source"]).name,
-        complete=bool(file.attrs["complete"]),
-        scans=len(status),
-        partly_observable_scans=int(np.sum(status == 1)),
-        failed_scans=int(np.sum(status == 2)),
-        unsolved_scans=int(np.isnan(errors.state).sum()),
-        events=scores,
-        false_findings=false,
-        accuracy=errors.accuracy,
-        names={element: name for element, name in table(file, "network/names") if element in subjects},
-    )
+    return scores, false, errors
 
 
 def _episode_start(event: _Event, events: list[_Event]) -> float:

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 from rich.console import Console
 
+from twin.printing import Printable
+
 Verdict = Literal["right", "missed", "wrong", "not recovered", "unseen", "plant"]
 
 
@@ -42,15 +44,18 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class Scorecard:
+class Scorecard(Printable):
     history: Path
     network: str
     complete: bool
+    has_truth: bool  # False for a user's data, which has findings, but no events, false findings or accuracy
     scans: int
     partly_observable_scans: int
+    forecast_scans: int  # solved with forecasts for missing readings
     failed_scans: int
     unsolved_scans: int  # at which the plant itself had no solution
     events: list[EventScore]
+    findings: list[Finding]
     false_findings: list[Finding]
     accuracy: list[Accuracy]
     names: dict[str, str]  # of the elements that are mentioned
@@ -58,15 +63,6 @@ class Scorecard:
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `twin score --json` prints it."""
         return dict(json.loads(json.dumps(asdict(self), default=str)))
-
-    def print(self) -> None:
-        self._render(Console())
-
-    def __str__(self) -> str:
-        console = Console(color_system=None, force_jupyter=False)
-        with console.capture() as capture:
-            self._render(console)
-        return capture.get()
 
     def _render(self, console: Console) -> None:
         from twin.scoring.display import display

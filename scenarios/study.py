@@ -1,0 +1,104 @@
+"""A user's own network, meters and readings, with all their faults reported at once."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridmodel.catalogue import Catalogue, listing
+from gridmodel.errors import InputError, Problems
+from gridmodel.importers import Imported, frame_table, is_frame
+from gridmodel.meters import Meters, define_meters
+from gridmodel.placement import full_metering, read_meter_list, with_usual_sigmas
+from gridmodel.scans import Recording, read_scans, sort_columns
+from gridmodel.tables import Table, read_table
+from gridmodel.telemetry import UNKNOWN, Scan
+from scenarios.loader import check_estimator, compose, load_network
+from scenarios.schema import Scenario
+
+_SIGMA_KEYS = ("voltage_sigma_pu", "injection_sigma", "flow_sigma", "full_scale_mva")
+
+
+@dataclass(frozen=True)
+class Study:
+    settings: Scenario  # of which only the network, the sigmas and the estimator apply
+    imported: Imported
+    meters: Meters
+    notices: list[str]
+    recording: Recording | None
+
+    def settings_json(self) -> str:
+        return self.settings.model_dump_json(include={"network": True, "scada": set(_SIGMA_KEYS), "estimator": True})
+
+
+@contextmanager
+def open_study(
+    network: Any, scans: Any, meter_list: Any, overrides: Mapping[str, Any], problems: Problems, *, needs_readings: bool
+) -> Iterator[Study]:
+    """`scans` and `meter_list` are files, DataFrames or None. Raises `InputError` with these and further `problems`."""
+    document = compose({"network": {"source": network}}, _applicable(overrides, problems), problems)
+    document.origin = ""
+    settings, imported = load_network(document, problems)
+    if imported is None:
+        raise InputError(*problems.found)
+    catalogue, notices, accuracy = Catalogue(imported.network), list(imported.notices), settings.scada.accuracy
+    table = columns = meters = recording = None
+    if scans is not None:
+        with problems.at():
+            table = _table(scans, "scans", ("time",))
+            columns = sort_columns(table, catalogue, problems)
+    with problems.at():
+        if meter_list is not None:
+            meters = define_meters(catalogue, read_meter_list(_table(meter_list, "meters", ("meter", "sigma"))))
+        elif table and columns:
+            known = define_meters(catalogue, imported.meters()) if imported.has_measurements else None
+            meters, guessed = with_usual_sigmas(catalogue, columns.meters, table.name, known, accuracy)
+            notices += [f"{listing(guessed, 4)}: no sigma is given, so the usual one is taken"] * bool(guessed)
+        elif scans is None and (needs_readings or imported.has_measurements):
+            meters = define_meters(catalogue, imported.meters())
+        elif scans is None:
+            meters = define_meters(catalogue, full_metering(imported.network, accuracy))
+            notices.append("the network has no measurement table, so full metering is checked; --meters gives others")
+    check_estimator(document, settings, imported, meters, problems)
+    with ExitStack() as stack:
+        with problems.at():
+            if meters and table and columns:
+                recording = stack.enter_context(read_scans(table, columns, meters, catalogue))
+                if len(columns.meters) < len(meters):
+                    notices.append(
+                        f"{len(meters) - len(columns.meters)} of the meters have no column, and so no reading"
+                    )
+            elif meters and needs_readings and scans is None:
+                recording = _measured(imported, meters, catalogue)
+        problems.raise_any()
+        assert meters
+        yield Study(settings, imported, meters, notices, recording)
+
+
+def _applicable(overrides: Mapping[str, Any], problems: Problems) -> dict[str, Any]:
+    sigmas = [f"scada.{key}" for key in _SIGMA_KEYS]
+    applicable = {key: value for key, value in overrides.items() if key.split(".")[0] == "estimator" or key in sigmas}
+    for key in overrides.keys() - applicable.keys():
+        problems.add(
+            f"--set {key}: only estimator.{key.rpartition('.')[2]} and the like, or {', '.join(sigmas)}, apply here"
+        )
+    return applicable
+
+
+def _table(source: Any, name: str, required: tuple[str, ...]) -> Table:
+    return frame_table(source, name, required) if is_frame(source) else read_table(Path(source), required)
+
+
+def _measured(imported: Imported, meters: Meters, catalogue: Catalogue) -> Recording:
+    """The measurement table as one scan. A list of meters gives its readings other sigmas."""
+    values, problems = np.full(len(meters), np.nan), Problems()
+    for spec, value in zip(imported.meters(), imported.readings(), strict=True):
+        with problems.at(spec.place):
+            values[meters.find(spec.id, catalogue)] = value
+            if np.isinf(value):
+                raise InputError(f"the value is {value}")
+    problems.raise_any()
+    return Recording([0.0], "", iter([Scan(0.0, values, np.full(len(imported.network.switches), UNKNOWN, np.int8))]))

@@ -1,0 +1,72 @@
+"""What a set of meters can and cannot see on a network."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, get_args
+
+from rich.console import Console
+from rich.text import Text
+
+from estimator.observability.analysis import Method, Observability, analyse
+from estimator.rows import row_table, zero_injection_buses
+from estimator.solve.model import Model
+from gridmodel.catalogue import listing
+from gridmodel.errors import Problems, nearest
+from gridmodel.topology import process
+from scenarios.study import open_study
+from twin.printing import Printable, named
+from twin.running import running
+
+_MOST_IDS, _MOST_GROUPS = 40, 12
+
+
+@dataclass(frozen=True)
+class MeterCheck(Observability, Printable):
+    names: dict[str, str] = field(default_factory=dict, repr=False)  # of the elements that have one
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `twin check --json` prints it."""
+        return {"observable": self.observable} | asdict(self)
+
+    def _render(self, console: Console) -> None:
+        def ids(found: list[str]) -> str:
+            return listing([named(one, self.names) for one in found], _MOST_IDS)
+
+        def show(title: str, found: list[Any], always: bool = True) -> None:
+            if found or always:
+                console.print(Text(f"{title}: {len(found) or 'none'}", style="bold"))
+            groups = found if found and isinstance(found[0], list) else [found] * bool(found)
+            for group in groups[:_MOST_GROUPS]:
+                console.print(Text(f"  {ids(group)}"))
+            if len(groups) > _MOST_GROUPS:
+                console.print("  … twin check --json lists them all")
+
+        verdict = (
+            "NOT observable"
+            if not self.observable
+            else "observable" + ", but not uniquely" * bool(self.ambiguous_buses)
+        )
+        console.print(Text(f"The network is {verdict}.", style="bold"))
+        show("Observable islands", self.islands * (len(self.islands) > 1), always=False)
+        show("Dead buses", self.dead_buses, always=False)
+        show("Unobservable buses", self.unobservable_buses, always=False)
+        show("Buses whose solution rests on an assumed direction of flow", self.ambiguous_buses, always=False)
+        show("Ammeters that leave it open", self.deciding_ammeters, always=False)
+        show("The fewest meters to add", self.meters_to_add, always=False)
+        show("Critical meters, whose errors cannot be seen", self.critical_meters)
+        show("Critical sets, whose errors cannot be told apart", self.critical_sets)
+        show("Leverage points", self.leverage_points)
+
+
+def check_meters(network: Any, meters: Any, method: Any, overrides: Mapping[str, Any]) -> MeterCheck:
+    problems = Problems()
+    if method not in get_args(Method):
+        problems.add(
+            f"the method is '{method}', not {' or '.join(get_args(Method))}{nearest(str(method), get_args(Method))}"
+        )
+    with open_study(network, None, meters, overrides, problems, needs_readings=False) as study:
+        grid, settings = study.imported.network, study.settings.estimator
+    with running(None, study.notices):
+        rows = row_table(grid, study.meters, zero_injection_buses(grid, settings.zero_injections))
+        found = analyse(Model(grid, process(grid, grid.switches.closed), rows, settings), method)
+    return MeterCheck(**asdict(found), names={element: name for element, name in grid.names.items() if name})

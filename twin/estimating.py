@@ -1,0 +1,116 @@
+"""The on-line estimator on a user's own data."""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.text import Text
+
+from estimator.online import OnlineEstimator
+from estimator.results import Status
+from gridmodel.errors import Problems
+from scenarios.study import open_study
+from twin.frames import branch_frame, bus_frame, finding_frame, residual_frame
+from twin.history.writer import Contents, HistoryWriter
+from twin.printing import Printable, named, new_table, number, print_findings
+from twin.running import check_output, running
+
+_WORDS = {status: status.name.lower().replace("_", " ") for status in Status}
+_MOST_BUSES = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimation(Printable):
+    """The DataFrames `buses`, `branches` and `residuals`, and the three fields before them, are of the last scan."""
+
+    status: str  # "solved", "partly observable", "failed" or "forecast"
+    consistent: bool  # whether the readings in use pass the chi-square test
+    objective: float
+    buses: Any
+    branches: Any
+    residuals: Any
+    findings: Any
+    scans: dict[str, int]  # how many had each status
+    history: Path | None
+    _names: dict[str, str] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return self.status != "failed"
+
+    def __repr__(self) -> str:
+        return f"<Estimation: {self.status}, {len(self.buses)} buses, {len(self.findings)} findings>"
+
+    def _render(self, console: Console) -> None:
+        counts = ", ".join(f"{count} {status}" for status, count in self.scans.items())
+        test = "passes" if self.consistent else "FAILS"
+        console.print(Text(f"Scans: {counts}", style="bold"))
+        print_findings(console, "Findings", self.findings.itertuples(), self._names)
+        if self:
+            console.print(
+                Text(f"The last scan {test} the chi-square test, with J = {self.objective:.4g}", style="bold")
+            )
+            table = new_table("bus", "pu", "±", "degree", "±", "MW", "Mvar")
+            for bus in self.buses.head(_MOST_BUSES).itertuples():
+                values = (bus.vm_pu, bus.vm_std_pu, bus.va_degree, bus.va_std_degree, bus.p_mw, bus.q_mvar)
+                cells = [
+                    number(round(value, 6) + 0, form=form)
+                    for value, form in zip(values, (".4f", ".4f", ".3f", ".3f", ".5g", ".5g"), strict=True)
+                ]
+                table.add_row(Text(named(f"bus:{bus.Index}", self._names) + ", dead" * bus.dead), *cells)
+            if len(self.buses) > _MOST_BUSES:
+                table.add_row(f"… and {len(self.buses) - _MOST_BUSES} more")
+            console.print(table)
+        if self.history:
+            console.print(Text(f"History: {self.history}"), soft_wrap=True)
+
+
+def estimate_data(
+    network: Any,
+    scans: Any,
+    meters: Any,
+    output: str | Path | None,
+    overrides: Mapping[str, Any],
+    *,
+    force: bool,
+    progress: bool,
+) -> Estimation:
+    problems = Problems()
+    named_input = next((source for source in (scans, network) if isinstance(source, str | Path)), None)
+    path = Path(output) if output else None if named_input is None else Path(f"{Path(named_input).stem}.h5")
+    if path:
+        with problems.at():
+            check_output(path, force)
+    with open_study(network, scans, meters, overrides, problems, needs_readings=True) as study:
+        assert study.recording
+        times, grid = study.recording.times, study.imported.network
+        contents = Contents(
+            study.settings_json(), study.imported, study.meters, len(times), False, study.recording.start
+        )
+        findings, counts = [], Counter[str]()
+        with (
+            running(path, study.notices, grid.name, times[-1] - times[0], progress and len(times) > 1) as report,
+            HistoryWriter(path, contents) if path else nullcontext() as history,
+        ):
+            estimator = OnlineEstimator(grid, study.meters, study.settings.estimator, patient=len(times) > 1)
+            for scan in study.recording.scans:
+                estimate = estimator.process(scan)
+                findings += estimate.findings
+                counts[_WORDS[estimate.status]] += 1
+                if history:
+                    history.add_scan(None, scan, scan.time, estimate)
+                report(scan.time - times[0])
+            fit = estimator.last_fit
+            assert fit
+            frames = (
+                bus_frame(fit),
+                branch_frame(fit),
+                residual_frame(fit, estimate, study.meters),
+                finding_frame(findings),
+            )
+    return Estimation(
+        _WORDS[estimate.status], estimate.consistent, estimate.objective, *frames, dict(counts), path, grid.names
+    )
