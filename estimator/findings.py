@@ -25,6 +25,7 @@ class Findings:
         self._new: list[Finding] = []
         self._last_rejected = np.full(len(meters), -np.inf)
         self._last_unseen = np.full(len(network.buses.labels), -np.inf)
+        self._last_jump = -_QUIET_SCANS
         self._standing: set[tuple[Kind, int]] = set()
 
     def begin_scan(self, time: float) -> list[Finding]:
@@ -35,14 +36,14 @@ class Findings:
     def is_new_outlier(self, row: int) -> bool:
         return row < len(self._meters) and self._scan - self._last_rejected[row] > _QUIET_SCANS
 
-    def readings(self, rejections: list[Rejection], unconfirmed: list[int], fit: Fit) -> None:
+    def readings(self, rejections: list[Rejection], jumped: list[int], fit: Fit) -> None:
         for rejection in rejections:
             self._outlier(rejection, fit)
-        for row in unconfirmed:
-            if self.is_new_outlier(row):
+        if jumped:  # The forecasts are unsettled for some scans after any jump.
+            if len(jumped) == 1 and not fit.testable[jumped[0]] and self._scan - self._last_jump > _QUIET_SCANS:
                 detail = "it alone is far from its forecast; no other meter can test it, so it stays in use"
-                self._add(Kind.AMBIGUOUS, row, detail)
-            self.left_out([row])
+                self._add(Kind.AMBIGUOUS, jumped[0], detail)
+            self._last_jump = self._scan
 
     def _outlier(self, rejection: Rejection, fit: Fit) -> None:
         row = rejection.row

@@ -47,12 +47,12 @@ class OnlineEstimator:
     def process(self, scan: Scan) -> Estimate:
         findings = self._findings.begin_scan(scan.time)
         belief = self._beliefs.update(scan)
-        offered, explanation, unconfirmed = self._explain(scan, belief)
+        offered, explanation, jumped = self._explain(scan, belief)
         faulted = shows_short_circuit(explanation.fit, offered)
         passing = self._disturbances.is_passing(scan.time, faulted or self._is_troubled(explanation))
         sound = explanation.fit.converged and not (passing or faulted)
         if sound and self._learner.withdraw_curves(scan.values, explanation.fit):
-            offered, explanation, unconfirmed = self._explain(scan, belief)
+            offered, explanation, jumped = self._explain(scan, belief)
         for revision in self._disturbances.confirmed(scan.time, [] if faulted else explanation.revisions):
             self._adopt(revision, scan.time)
         rejected = [rejection.row for rejection in explanation.rejections]
@@ -60,7 +60,7 @@ class OnlineEstimator:
         fit = seen if seen.is_whole else self._fill_gaps(scan, seen, offered, rejected)
         new_sigma = None
         if sound:
-            self._findings.readings(explanation.rejections, unconfirmed, seen)
+            self._findings.readings(explanation.rejections, jumped, seen)
         if sound and not explanation.revisions:
             self._findings.unobservable(seen, is_filled=fit is not seen)
             new_sigma = self._learn(scan, belief, offered, seen)
@@ -84,7 +84,7 @@ class OnlineEstimator:
         )
 
     def _explain(self, scan: Scan, belief: Belief) -> tuple[Problem, Explanation, list[int]]:
-        """Also returns a reading that has jumped all alone where no other meter can test it."""
+        """Also returns the readings that are far from their forecasts and still in use."""
         offered = self._learner.pose(scan.values)
         explanation = self._explainer.explain(belief, self._models[belief].fit(offered, near=self._start), offered)
         fit = explanation.fit
@@ -93,8 +93,7 @@ class OnlineEstimator:
         forecast = self._forecaster.forecast(scan.time, fit.model, offered.reading)
         far = implausible(offered, forecast, self._tests) if forecast else []
         explanation = self._explainer.reconsider(explanation, offered, far)
-        far = [row for row in far if explanation.fit.problem.used[row]]
-        return offered, explanation, far if len(far) == 1 and not explanation.fit.testable[far[0]] else []
+        return offered, explanation, [row for row in far if explanation.fit.problem.used[row]]
 
     def _fill_gaps(self, scan: Scan, fit: Fit, offered: Problem, rejected: list[int]) -> Fit:
         if not self._settings.forecast or np.isnan(scan.values).all():

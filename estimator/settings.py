@@ -46,7 +46,7 @@ class EstimatorSettings(Settings):
     """The share of clean scans that may lose a reading. It sets the thresholds of the residual tests."""
     sigma_floor: Annotated[float, Field(ge=0.01, le=1)] = 0.1
     """The least learnt sigma, as a share of the nominal one."""
-    tolerance: Annotated[float, Field(ge=1e-12, le=1e-2)] = 1e-7
+    tolerance: Annotated[float, Field(ge=1e-12, le=1e-2)] = 1e-8
     """The iteration ends when no voltage is about to move by more than this, in pu or radians."""
 
     @model_validator(mode="after")

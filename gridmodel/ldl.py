@@ -19,8 +19,8 @@ from gridmodel.sparse import Factor, Rows, rows_of
 
 # A pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14
-# One this far below has too few digits left to be trusted.
-_DOUBTFUL = 1e-11
+# One this far below any diagonal entry that went into it has too few digits left to be trusted.
+_DOUBTFUL = 1e-13
 _ZERO, _ONE = np.uint64(0), np.uint64(1)  # numba would make a float of an unsigned index plus a plain 1
 
 
@@ -146,7 +146,7 @@ def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: n
     """Left-looking: column j is the matrix's, less L[j,k]·D[k]·L[:,k] for each earlier column k."""
     order, start, row, lower, inverse_pivot, work = factor
     size = len(order)
-    pivot, sound = np.zeros(size), True
+    pivot, largest, sound = np.zeros(size), entries[:size].copy(), True
     for j in range(size):
         work[j] = entries[j]
         for p in range(start[j], start[j + 1]):
@@ -157,7 +157,9 @@ def _eliminate(factor: Factor, by_row: Rows, entries: np.ndarray, least_pivot: n
             for p in range(np.uint32(first), start[k + 1]):
                 work[row[p]] -= scale * lower[p]
         usable = work[j] > max(least_pivot[order[j]], _ROUNDING * entries[j])
-        sound &= _DOUBTFUL * entries[j] <= max(work[j], least_pivot[order[j]])
+        sound &= _DOUBTFUL * largest[j] <= max(work[j], least_pivot[order[j]])
+        if start[j] < start[j + 1]:
+            largest[row[start[j]]] = max(largest[row[start[j]]], largest[j])
         pivot[j] = work[j] if usable else 0.0
         inverse_pivot[j] = 1 / work[j] if usable else 0.0
         for p in range(start[j], start[j + 1]):

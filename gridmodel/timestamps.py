@@ -101,7 +101,7 @@ def _date(text: str, day_first: bool) -> datetime:
     try:
         if text and not _is_amount(text):
             with warnings.catch_warnings(action="error"):  # dateutil would drop a zone that it does not know
-                return parser.parse(text, _NO_DATE, dayfirst=day_first and bool(_DAY_AND_MONTH.match(text)))
+                return parser.parse(text, default=_NO_DATE, dayfirst=day_first and bool(_DAY_AND_MONTH.match(text)))
     except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
         pass
     raise InputError(

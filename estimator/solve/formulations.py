@@ -51,9 +51,13 @@ def equality_constrained(a: sparse.csr_array, b: np.ndarray, exact: np.ndarray) 
 
 
 def hachtel(a: sparse.csr_array, b: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals r are unknowns too, so no product of A with itself is formed: r + A·x = b, Aᵀr = 0."""
-    solution = _solve([[sparse.diags_array(1.0 * ~exact), a], [a.T, None]], np.append(b, np.zeros(a.shape[1])))
-    return solution[len(b) :], -solution[: len(b)][exact]
+    """The residuals αr are unknowns too, so no product of A with itself is formed: αr + A·x = b, Aᵀr = 0.
+
+    A small α makes the elimination take its pivots from A.
+    """
+    alpha = 1e-3 * abs(a).max(axis=0).toarray().min()
+    solution = _solve([[sparse.diags_array(alpha * ~exact), a], [a.T, None]], np.append(b, np.zeros(a.shape[1])))
+    return solution[len(b) :], -alpha * solution[: len(b)][exact]
 
 
 def _solve(blocks: list[list[sparse.sparray | None]], right: np.ndarray) -> np.ndarray:

@@ -114,13 +114,13 @@ class Model:
     def _with_idle_currents(self, problem: Problem, start: np.ndarray) -> Problem:
         """|I| has no slope at zero, and no angle. So a current that is lost in the noise is read as I = 0.
 
-        That is two equations. The ammeter's `ACROSS` row supplies the second.
+        That is two equations. The ammeter's `ACROSS` row supplies the second, as it does for any faint current.
         """
         rows, (reading, sigma, used) = self.rows, (part.copy() for part in problem)
         ammeters, across = rows.ammeters, slice(rows.meter_count, rows.first_constraint)
         faint = used[ammeters] & (reading[ammeters] < _IDLE_SIGMAS * sigma[ammeters])
         idle = faint & (np.minimum(reading, self.predict(start))[ammeters] < sigma[ammeters])
-        reading[ammeters[idle]], sigma[across], used[across] = 0.0, sigma[ammeters], idle
+        reading[ammeters[idle]], sigma[across], used[across] = 0.0, np.where(idle, 1, 3) * sigma[ammeters], faint
         used[rows.current_angles[np.isin(rows.point[rows.current_angles], rows.point[ammeters[faint]])]] = False
         return Problem(reading, sigma, used)
 

@@ -64,7 +64,8 @@ class Starts:
     def linear_estimate(self, problem: Problem, fixed: np.ndarray) -> np.ndarray:
         """Complex least squares, with each reading made a phasor by what the round before says of the missing part.
 
-        Loads as in the data are weak readings. They give an ammeter's current its direction.
+        Loads as in the data are weak readings. In the first round, which takes whole phasors only, they give
+        each current its direction.
         """
         network, topology, rows = self._network, self._topology, self._rows
         currents, size = point_currents(network, topology), topology.state_count
@@ -89,7 +90,7 @@ class Starts:
                 state,
             ]
             sigmas = [
-                np.fmax(sigma[Quantity.P], sigma[Quantity.Q]),
+                (np.fmax if turn else np.maximum)(sigma[Quantity.P], sigma[Quantity.Q]),
                 np.where(np.isnan(ia) & (turn == 0), np.nan, sigma[Quantity.I]),
                 guess_sigma,
                 # Without its angle, a voltmeter must not pin the phasor where the round before left it.

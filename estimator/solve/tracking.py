@@ -9,7 +9,7 @@ from gridmodel.ldl import solve_in_place
 from gridmodel.sparse import Factor, Rows
 
 _TRACKING_STEPS, _SLOW_STEPS = 10, 5
-_FACTORISATIONS = 15
+_FACTORISATIONS = 16
 _NEAR = 1e-4
 _DAMPED_STEPS, _FIRST_DAMPING = 80, 1e5
 _LEAST_DROP = 1e-3  # A damped step that lowers the objective by less has moved the state by 0.03 sigma.
@@ -30,10 +30,13 @@ class Tracker:
             self._stale = steps >= _SLOW_STEPS
             return True
         self._stale = True
+        steps = 0
         for _ in range(_FACTORISATIONS):
+            # Once it has converged it factorises there too, since the residuals' statistics come from the factor.
+            converged = steps > 0
             system.factorise(state, task)
-            multiplier[:] = 0
-            if _iterate(system, task, state, multiplier, system.tolerance, _TRACKING_STEPS):
+            multiplier[:] = multiplier if converged else 0
+            if (steps := _iterate(system, task, state, multiplier, system.tolerance, _TRACKING_STEPS)) and converged:
                 gain.assess()
                 self._stale = False
                 return True
@@ -115,8 +118,8 @@ def iterate(
             multiplier[row - first] += share * weight[row] * left
             met &= weight[row] == 0 or abs(left) <= tolerance * stiffness
         advance(equations, state, pull, share)
-        # Steps shrink at a steady rate, so the next is about size²/before. The rate is taken to be 5 times worse.
-        if met and size * (min(5 * size / before, 1.0) if taken > 1 else 1.0) < tolerance:
+        # Steps shrink at a steady rate, so the next is about size²/before. That is trusted for one digit only.
+        if met and size * (min(max(5 * size / before, 0.1), 1.0) if taken > 1 else 1.0) < tolerance:
             return taken
         if share < 1:
             return 0

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from estimator.autoregression import Autoregression
-from support import event, meter_list, powers
+from support import event, meter_list, network, powers
 
 # These RTUs are all that sees IEEE buses 29 and 30.
 LOST = [event("outage", 400, element=f"bus:{bus}", duration=1200) for bus in (26, 28, 29)]
@@ -45,7 +45,7 @@ def test_the_forecast_loads_follow_the_others_through_a_morning(play):
     run = play("case_ieee30", lost, duration="9 h", scada__period=60, estimator__forecast_horizon="4.5 h")
     assert run.meter("truth/value", "p:bus:29")[-1] > 1.4 * run.meter("truth/value", "p:bus:29")[300]
     assert run["estimate/status"][-1] == 3
-    assert errors(run)[-30:, 29].mean() < 0.006
+    assert errors(run)[-30:, 29].mean() < 2 * errors(run)[:300, 29].mean()
 
 
 def test_forecasts_stand_in_no_longer_than_the_horizon(play):
@@ -55,7 +55,8 @@ def test_forecasts_stand_in_no_longer_than_the_horizon(play):
 
 def test_a_real_event_overrules_the_forecast_at_once(play):
     lost = [event("outage", 400, element=f"bus:{bus}") for bus in (28, 29)]
-    lost += [event("outage", 400, meter=meter) for meter in powers("line:30:from", "line:31:from")]
+    feeders = network("case_ieee30").line.query("from_bus == 26").index
+    lost += [event("outage", 400, element=f"line:{line}") for line in feeders]
     run = play("case_ieee30", [*lost, event("load", 500, element="load:20", factor=4.0)], plant__mode="steady")
     assert run["estimate/status"][125] == 3
     assert not run["estimate/rejected"].any()

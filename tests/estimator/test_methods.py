@@ -110,7 +110,7 @@ def test_each_remedy_names_three_errors_and_restores_the_estimate(noisy, bad_dat
 
 def test_hypothesis_testing_names_two_errors_that_agree_where_the_largest_residual_blames_a_good_reading():
     net = network("case14")
-    places = [f"bus:{bus}" for bus in range(14) if bus != 6] + [f"line:{line}:from" for line in range(15)]
+    places = [f"bus:{bus}" for bus in range(14) if bus not in (6, 8)] + [f"line:{line}:from" for line in range(15)]
     measure(net, [*(f"v:bus:{bus}" for bus in range(14)), *powers(*places)], {"p": 1.0, "q": 1.0})
     ids, sound = solved(net).residuals.index, net.measurement.value.copy()
     outcomes = []
