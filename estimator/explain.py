@@ -12,6 +12,7 @@ from estimator.solve.fit import Fit, Problem
 from estimator.solve.robust import robust_state
 
 _MOST_REVISIONS = 4
+_MOST_FAILURES = 8  # Wild readings can keep a fit from converging, so removal goes on for a while without one.
 # Once a removal explains less than this share of the excess, the model is not searched again.
 _DOMINANT = 0.3
 
@@ -32,9 +33,10 @@ class Explainer:
     def explain(self, belief: Belief, fit: Fit, offered: Problem) -> Explanation:
         revisions: list[Revision] = []
         rejections: dict[int, Rejection] = {}
-        search = True
+        search, failures = True, 0
         for _ in range(_MOST_REVISIONS + 20 + len(offered.used) // 200):
-            if self._tests.passes(fit):
+            failures += not fit.converged
+            if self._tests.passes(fit) or failures > _MOST_FAILURES:
                 break
             if search and len(revisions) < _MOST_REVISIONS and (revision := self._reviser.best(belief, fit)):
                 revisions.append(revision)
@@ -50,7 +52,7 @@ class Explainer:
                 break
         if self._is_robust:
             return Explanation(belief, *self._robustly(fit, revisions))
-        if not rejections:
+        if not (rejections and fit.converged):
             return Explanation(belief, fit, revisions, [])
         fit, kept = self._take_back(fit, offered, list(rejections.values()))
         return Explanation(belief, fit, revisions, kept)

@@ -36,7 +36,7 @@ class NormalMatrix:
         self._slots = _find_slots(rows, self.position, self.factor)
         by_rows = sparse.csc_array((np.arange(lower.nnz), lower.indices, lower.indptr), shape=lower.shape)
         self._entries_by_row = rows_of(by_rows)
-        self._rotated = False
+        self.is_rotated = False
 
     def factorise(self, weight: np.ndarray, least_pivot: np.ndarray, damping: float = 0.0) -> bool:
         """Hold each unknown whose pivot is not above its `least_pivot`. `damping` is added to the diagonal.
@@ -45,7 +45,7 @@ class NormalMatrix:
         """
         entries = _assemble(self.rows, weight, self._slots, len(self.position) + len(self.factor.lower))
         entries[: len(self.position)] += damping
-        self._rotated = False
+        self.is_rotated = False
         return _eliminate(self.factor, self._entries_by_row, entries, least_pivot)
 
     def rotate(
@@ -54,7 +54,7 @@ class NormalMatrix:
         """The same factor, by slower orthogonal rotations. Returns the least-squares solution of Ax = `right`."""
         right = np.zeros(len(weight)) if right is None else right
         solution = rotate_rows(self.factor, self.rows, self.position, weight, right, least_pivot, damping)
-        self._rotated, self.factor.work[:] = True, solution
+        self.is_rotated, self.factor.work[:] = True, solution
         _substitute_back(self.factor, solution)
         return solution
 
@@ -77,7 +77,7 @@ class NormalMatrix:
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonals of (AᵀWA)⁻¹ and of A(AᵀWA)⁻¹Aᵀ."""
         inverse = _sparse_inverse(self.factor)
-        if self._rotated:
+        if self.is_rotated:
             return inverse[self.position], row_variances(self.factor, self.rows, self.position)
         return inverse[self.position], _quadratic_forms(self.rows, self._slots, inverse)
 

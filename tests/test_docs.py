@@ -31,8 +31,7 @@ def test_links_lead_to_files():
 
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
-def test_an_example_runs(language, code, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_an_example_runs(language, code, monkeypatch):
     Path(f"example.{language}").write_text(code, "utf-8")
     if language == "python":
         runpy.run_path("example.python")
@@ -41,6 +40,8 @@ def test_an_example_runs(language, code, tmp_path, monkeypatch):
         subprocess.run(["sh", "-e", "example.sh"], check=True, capture_output=True)
     elif language == "toml":
         assert {row.verdict for row in twin.run("example.toml").events} <= {"right"}
+    elif code.startswith("time,v:"):
+        assert twin.estimate("case14", "example.csv").scans == {"partly observable": 2}
     else:
         key = "scada.meters" if code.startswith("meter") else "loads.profile"
         assert twin.run("minimal", set={key: "example.csv"}).complete

@@ -65,8 +65,8 @@ def trial(seed: int, history: Path) -> dict[str, list[float]]:
         found[title] = [1, *errors(*Autoregression.fit(past[-49:-1]).forecast(past[-3], past[-2]), true[-1])]
     estimate = last_scan(np.where(rng.permutation(len(METERS)) < 41, values[-1], np.nan))
     found["case 1: 41 readings"] = outcome(estimate, estimate.status is Status.FORECAST)
-    # The paper does not say which weights kept its estimator from converging. Here ten are 10¹² times too large.
-    uneven = replace(METERS, sigma=METERS.sigma * np.where(rng.permutation(len(METERS)) < 10, 1e-6, 1))
+    # The paper does not say which weights kept its estimator from converging. Here ten are 10¹⁶ times too large.
+    uneven = replace(METERS, sigma=METERS.sigma * np.where(rng.permutation(len(METERS)) < 10, 1e-8, 1))
     reading = np.where(rng.permutation(len(METERS)) < 117, values[-1], np.nan)
     for method in ("normal", "tracking"):
         estimate = last_scan(reading, OnlineEstimator(NETWORK, uneven, EstimatorSettings(method=method)))

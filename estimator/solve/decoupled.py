@@ -1,29 +1,40 @@
 """The fast decoupled estimator: P moves the angles, Q and V move the magnitudes, each with a constant gain matrix.
 
 It leaves the coupling out of the gradient too, so it ends near the least-squares optimum, not on it.
+The magnitudes' half ignores resistance, as in the BX power flow, which keeps it converging where R exceeds X.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
+from estimator.rows import RowTable
+from estimator.solve.equations import build_equations, linearise
 from estimator.solve.gain import Gain
 from estimator.solve.system import System, Task
+from gridmodel.network import Network
 from gridmodel.quantities import Quantity
+from gridmodel.topology import Topology
 
 _MOST_STEPS = 200
 
 
 class FastDecoupled:
-    def __init__(self, system: System, flat: np.ndarray) -> None:
-        self._system = system
-        system.linearise(flat)
-        jacobian = system.jacobian._replace(value=system.jacobian.value.copy())
+    def __init__(self, system: System, network: Network, topology: Topology, rows: RowTable, flat: np.ndarray) -> None:
+        self._system, jacobians = system, []
+        impedance = network.branches.impedance
+        reactance = np.where(impedance.imag != 0, 1j * impedance.imag, impedance)
+        for branches in (network.branches, replace(network.branches, impedance=reactance)):
+            equations, jacobian = build_equations(replace(network, branches=branches), topology, rows)
+            linearise(equations, flat, jacobian)
+            jacobians.append(jacobian)
         active_rows = np.isin(system.equations.quantity, (Quantity.P, Quantity.VA))
         # An angle is a node's second unknown, but the active current is a link's first.
         is_link = np.arange(len(flat)) >= len(flat) - len(system.equations.link_node)
         active = np.column_stack([is_link, ~is_link]).ravel()
         self._halves = [
-            (Gain(jacobian, len(active)), active_rows, np.flatnonzero(~active)),
-            (Gain(jacobian, len(active)), ~active_rows, np.flatnonzero(active)),
+            (Gain(jacobians[0], len(active)), active_rows, np.flatnonzero(~active)),
+            (Gain(jacobians[1], len(active)), ~active_rows, np.flatnonzero(active)),
         ]
 
     def __call__(self, task: Task, state: np.ndarray, multiplier: np.ndarray) -> bool:

@@ -45,7 +45,7 @@ class Model:
         if settings.method in WEIGHTED | CONSTRAINED:
             self._solver = GaussNewton(self.system, settings.method)
         elif settings.method == "fast-decoupled":
-            self._solver = FastDecoupled(self.system, self.starts.flat)
+            self._solver = FastDecoupled(self.system, network, topology, rows, self.starts.flat)
         else:  # The robust methods build on least-squares fits.
             self._solver = Tracker(self.system)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from estimator.solve.equations import LONGEST_STEP, Equations, advance, descent
+from estimator.solve.formulations import GaussNewton
 from estimator.solve.system import System, Task
 from gridmodel.compiled import kernel
 from gridmodel.ldl import solve_in_place
@@ -29,8 +30,7 @@ class Tracker:
         if reusable and (steps := _iterate(system, task, state, multiplier, system.tolerance, _TRACKING_STEPS)):
             self._stale = steps >= _SLOW_STEPS
             return True
-        self._stale = True
-        steps = 0
+        self._stale, start, steps = True, state.copy(), 0
         for _ in range(_FACTORISATIONS):
             # Once it has converged it factorises there too, since the residuals' statistics come from the factor.
             converged = steps > 0
@@ -40,7 +40,9 @@ class Tracker:
                 gain.assess()
                 self._stale = False
                 return True
-        return False
+        # Where the gain matrix had to be factorised by rotations, the gradient may be lost in rounding too.
+        state[:], multiplier[:] = start, 0
+        return gain.matrix.is_rotated and GaussNewton(system, "orthogonal")(task, state, multiplier)
 
 
 def descend(system: System, task: Task, state: np.ndarray) -> np.ndarray | None:

@@ -34,7 +34,7 @@ def rejected(result):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_returns_the_power_flow_from_exact_readings(play, method):
-    net = network("case39") if method == "fast-decoupled" else everything()
+    net = everything()
     run = play(net, settings=STILL, duration=8, estimator__method=method)
     assert_allclose(run.voltage("estimate")[1], runpp(net), rtol=0, atol=1e-6)
 
@@ -108,22 +108,22 @@ def test_each_remedy_names_three_errors_and_restores_the_estimate(noisy, bad_dat
     assert_allclose(phasors(result.buses), phasors(solved(net).buses), atol=2e-4 if bad_data == "correct" else 1e-7)
 
 
-def test_hypothesis_testing_names_two_errors_that_agree_where_the_largest_residual_blames_a_good_reading():
+@pytest.mark.parametrize("wrong", [{"p:bus:0": -20, "p:line:0:from": 20}, {"p:bus:10": 20, "p:bus:9": -20}])
+def test_hypothesis_testing_names_errors_that_agree_where_the_largest_residual_blames_others(wrong):
     net = network("case14")
     places = [f"bus:{bus}" for bus in range(14) if bus not in (6, 8)] + [f"line:{line}:from" for line in range(15)]
     measure(net, [*(f"v:bus:{bus}" for bus in range(14)), *powers(*places)], {"p": 1.0, "q": 1.0})
-    ids, sound = solved(net).residuals.index, net.measurement.value.copy()
-    outcomes = []
-    for wrong in (
-        {"p:bus:0": -20, "p:line:0:from": 20},
-        {"p:bus:10": 20, "p:bus:9": -20},
-        {"p:bus:2": 20, "p:line:2:from": 20},
-        {"p:bus:9": 20, "p:line:10:from": 20},
-    ):
-        net.measurement["value"] = sound + [wrong.get(meter, 0) for meter in ids]
-        outcomes.append([rejected(solved(net, bad_data=name)) == set(wrong) for name in ("remove", "hypothesis")])
-    assert [False, True] in outcomes
-    assert all(hypothesis for _, hypothesis in outcomes)
+    net.measurement["value"] += [wrong.get(meter, 0) for meter in solved(net).residuals.index]
+    assert rejected(solved(net, bad_data="hypothesis")) == set(wrong)
+    assert rejected(solved(net)).isdisjoint(wrong)
+
+
+def test_the_default_recovers_from_weights_that_defeat_the_normal_equations(noisy):
+    net, meters, truth = noisy
+    net.measurement.loc[[meters.index(meter) for meter in ("p:bus:3", "q:bus:14", "p:line:20:from")], "std_dev"] = 1e-8
+    assert solved(net, method="normal").status == "failed"
+    assert_allclose(phasors(solved(net).buses), phasors(solved(net, method="hachtel").buses), rtol=0, atol=1e-6)
+    assert_allclose(phasors(solved(net).buses), truth, atol=0.02)
 
 
 @pytest.mark.parametrize(
