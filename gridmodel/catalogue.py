@@ -47,6 +47,9 @@ class Catalogue:
             raise InputError(f"the network has no element '{text}'{hint}")
         return owners[0]
 
+    def is_name(self, text: str) -> bool:
+        return text.strip() in self._named
+
     def is_bus(self, text: str) -> bool:
         return self.id(text) in self._buses
 

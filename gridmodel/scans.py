@@ -29,6 +29,7 @@ class Columns(NamedTuple):
 
     meters: list[str]
     statuses: dict[str, list[int]]  # and the switches that each stands for
+    others: list[str]  # such as remarks
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,19 @@ class Recording:
 
 def sort_columns(table: Table, catalogue: Catalogue, problems: Problems) -> Columns:
     """A first column with no title is a row number, and is passed over."""
-    columns = Columns([], {})
+    columns = Columns([], {}, [])
     for number, title in enumerate(table.header):
         if not title and number and any(row.cells[number] for row in table.rows()):
             problems.add(f"{table.name}: column {number + 1} has values and no title")
         elif looks_like_meter(title):
             columns.meters.append(title)
-        elif title and title.casefold() != "time":
+        elif ":" in title or catalogue.is_name(title):
             with problems.at(f"{table.name}, column '{title}' is no meter, and no status"):
                 columns.statuses[title] = catalogue.switches(title)
+        elif title and title.casefold() != "time":
+            columns.others.append(title)
+    if not columns.meters:
+        raise InputError(f"{table.name}: no column has a meter's id, such as v:bus:4 or p:line:3:from, for its title")
     return columns
 
 

@@ -13,9 +13,10 @@ from gridmodel.errors import InputError, Problems
 from gridmodel.tables import Row, Table
 from gridmodel.units import parse_time
 
-_AMOUNT = re.compile(r"[-+−]?[\d.,]+?([eE][-+]?\d+)?\s*(?P<unit>[^\W\d]*)")
+_AMOUNT = re.compile(r"[-+−]?[\d.,]+?([eE][-+]?\d+)?\s*[^\W\d]*")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d\d")
+_DAY_NUMBERS = (32874, 54789)  # 1990 and 2050
 _NO_DATE = datetime(1, 1, 1)
 _Value = TypeVar("_Value")
 
@@ -30,6 +31,10 @@ def read_times(table: Table, rows: list[Row]) -> Times:
     texts = [row.cells[0] for row in rows]
     if _is_amount(texts[0]) or _CLOCK.fullmatch(texts[0]):
         times = Times(_each(rows, lambda text: _seconds(table, text)), "")
+        is_bare = _is_amount(texts[0]) and not texts[0][-1].isalpha()
+        if is_bare and _DAY_NUMBERS[0] < times.seconds[0] < _DAY_NUMBERS[1] and any(t % 1 for t in times.seconds):
+            cause = "may be seconds or a spreadsheet's day number; format the column as dates, or add the unit s"
+            raise InputError(f"{rows[0].place}: the time '{texts[0]}' {cause}")
     else:
         readings = [_dates(rows, day_first) for day_first in _day_orders(rows)]
         rising = [one for one in readings if all(a < b for a, b in pairwise(one.seconds))] or readings[:1]

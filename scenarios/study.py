@@ -50,6 +50,7 @@ def open_study(
         with problems.at():
             table = _table(scans, "scans", ("time",))
             columns = sort_columns(table, catalogue, problems)
+            notices += [f"the column '{title}' is no meter and no switch, and is ignored" for title in columns.others]
     with problems.at():
         if meter_list is not None:
             meters = define_meters(catalogue, read_meter_list(_table(meter_list, "meters", ("meter", "sigma"))))

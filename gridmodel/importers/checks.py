@@ -1,6 +1,7 @@
 """What is wrong with a pandapower network, and what in it has no effect here."""
 
 from collections.abc import Iterator
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,9 @@ def check(net: Any) -> None:
     ]
     if net.bus.empty:
         problems.append("the network has no buses")
-    if not 0 < net.f_hz < np.inf:
-        problems.append(f"the network has f_hz = {net.f_hz}")
+    for key in ("f_hz", "sn_mva"):
+        if not (isinstance(net[key], Real) and 0 < float(net[key]) < np.inf):
+            problems.append(f"the network has {key} = {net[key]!r}; it must be a number above 0")
     for name in TABLES:
         problems += _table_problems(net, name)
     problems = problems or list(_switch_problems(net))

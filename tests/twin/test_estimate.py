@@ -141,7 +141,8 @@ def test_dates_as_people_write_them(first, second, start):
         ("time,p:bus:1\n0,1,5", "line 2: more cells than columns"),
         ("time,p:bus:1\n0,1e999\n4,high", "(?s)line 2: p:bus:1 is '1e999'.*line 3: p:bus:1 is 'high', not a number"),
         ("time,v:bus:0,line:0\n0,1,2", "line 2: line:0 is '2'; write 1 for closed"),
-        ("time,v:bus:9,volts\n0,1,1", "(?s)column 'volts'.*column 'v:bus:9': the network has no element"),
+        ("time,v:bus:0\n45365.333333,1", "line 2: .* may be seconds or a spreadsheet's day number"),
+        ("time,v:bus:9,u:bus:0\n0,1,1", "(?s)column 'u:bus:0'.*column 'v:bus:9': the network has no element"),
         ("time,v:bus:0,v:bus:0\n0,1,1", "two columns 'v:bus:0'"),
         ("tmie,v:bus:0\n0,1", "did you mean 'time'"),
     ],
@@ -150,6 +151,11 @@ def test_what_is_wrong_or_ambiguous_is_named_and_nothing_is_written(text, messag
     with pytest.raises(twin.InputError, match=message):
         estimated(text)
     assert [path.name for path in tmp_path.iterdir()] == ["scans.csv"]
+
+
+def test_a_column_of_remarks_is_passed_over_with_a_notice(caplog):
+    assert estimated("time,remark,v:bus:0\n0,fine,1.02")[1].tolist() == [[1.02]]
+    assert "the column 'remark' is no meter and no switch" in caplog.text
 
 
 def test_a_column_must_be_on_the_list_of_meters():
