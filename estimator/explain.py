@@ -10,6 +10,7 @@ from estimator.revisions import Reviser, Revision
 from estimator.settings import ROBUST_METHODS, EstimatorSettings
 from estimator.solve.fit import Fit, Problem
 from estimator.solve.robust import robust_state
+from estimator.wild_angles import without_wild_angles
 
 _MOST_REVISIONS = 4
 _MOST_FAILURES = 8  # Wild readings can keep a fit from converging, so removal goes on for a while without one.
@@ -34,6 +35,9 @@ class Explainer:
         revisions: list[Revision] = []
         rejections: dict[int, Rejection] = {}
         search, failures = True, 0
+        if not self._tests.passes(fit) and self._settings.bad_data != "none" and fit.model.rows.is_angle.any():
+            fit, wild = without_wild_angles(fit)
+            rejections = {row: Rejection(row, abs(fit.normalised[row]), []) for row in wild}
         for _ in range(_MOST_REVISIONS + 20 + len(offered.used) // 200):
             failures += not fit.converged
             if self._tests.passes(fit) or failures > _MOST_FAILURES:
@@ -51,7 +55,8 @@ class Explainer:
             else:
                 break
         if self._is_robust:
-            return Explanation(belief, *self._robustly(fit, revisions))
+            fit, found = self._robustly(fit)
+            return Explanation(belief, fit, revisions, [*rejections.values(), *found] if fit.converged else [])
         if not (rejections and fit.converged):
             return Explanation(belief, fit, revisions, [])
         fit, kept = self._take_back(fit, offered, list(rejections.values()))
@@ -97,11 +102,11 @@ class Explainer:
             return fit.model.fit(offered.without([rejection.row for rejection in kept]), near=fit), kept
         return (fit._replace(state=remedied.state, optimal=False) if self._remedy == "correct" else fit), kept
 
-    def _robustly(self, fit: Fit, revisions: list[Revision]) -> tuple[Fit, list[Revision], list[Rejection]]:
+    def _robustly(self, fit: Fit) -> tuple[Fit, list[Rejection]]:
         """The robust state, from every reading. Those that it leaves far off are kept from the later stages."""
         state, problem = robust_state(fit, self._settings), fit.problem
         if state is None:
-            return fit._replace(converged=False), revisions, []
+            return fit._replace(converged=False), []
         sizes = np.abs(fit.model.system.residuals(state, problem.reading)) / problem.sigma
         far = problem.used & (sizes > self._tests.threshold) & (self._settings.bad_data != "none")
         rows = np.flatnonzero(far[: fit.model.rows.meter_count]).tolist()
@@ -110,4 +115,4 @@ class Explainer:
             fit, kept = self._take_back(fit, problem, [Rejection(row, sizes[row], []) for row in rows])
         else:
             kept = [Rejection(row, sizes[row], []) for row in rows]
-        return fit._replace(state=state, optimal=False), revisions, kept
+        return fit._replace(state=state, optimal=False), kept

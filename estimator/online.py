@@ -22,6 +22,8 @@ from gridmodel.meters import Meters
 from gridmodel.network import Network
 from gridmodel.telemetry import BreakerEvent, Scan
 
+HIGHEST_PU = 2.0  # An estimate above this fits readings in the wrong unit, and counts as failed.
+
 
 class OnlineEstimator:
     def __init__(self, network: Network, meters: Meters, settings: EstimatorSettings, patient: bool = True) -> None:
@@ -88,6 +90,11 @@ class OnlineEstimator:
         offered = self._learner.pose(scan.values)
         explanation = self._explainer.explain(belief, self._models[belief].fit(offered, near=self._start), offered)
         fit = explanation.fit
+        if (
+            np.abs(fit.state[: fit.model.topology.node_count]).max() > HIGHEST_PU
+            and np.nanmax(fit.polar[0], initial=0) > HIGHEST_PU
+        ):
+            return offered, Explanation(belief, fit._replace(converged=False), [], []), []
         if not (self._settings.forecast and (explanation.rejections or fit.untestable_count)):
             return offered, explanation, []
         forecast = self._forecaster.forecast(scan.time, fit.model, offered.reading)

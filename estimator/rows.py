@@ -45,6 +45,10 @@ class RowTable:
         return used & (self.quantity >= Quantity.I) & ~np.isin(self.point, phasors)
 
     @cached_property
+    def is_angle(self) -> np.ndarray:
+        return np.isin(self.quantity, (Quantity.VA, Quantity.IA))
+
+    @cached_property
     def current_angles(self) -> np.ndarray:
         return np.flatnonzero(self.quantity == Quantity.IA)
 

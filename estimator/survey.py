@@ -24,6 +24,7 @@ def survey(fit: Fit, quantity: np.ndarray, point: np.ndarray) -> tuple[np.ndarra
         quantity=np.append(quantity, rows.quantity).astype(np.int8),
         point=np.append(point, rows.point),
         scale=np.append(scale, rows.scale),
+        sigma=np.append(np.zeros(count), rows.sigma),
     )
     system, task = System(model.network, model.topology, extended, model.system.tolerance), model.task_of(fit)
     weight = np.append(np.zeros(count), task.weight)

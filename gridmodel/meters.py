@@ -72,7 +72,7 @@ def define_meters(catalogue: Catalogue, specs: Iterable[MeterSpec]) -> Meters:
             if meter in found:
                 raise InputError(f"{meter} is listed twice; a second meter on a point ends in '#2'")
             if not 0 < sigma < math.inf:
-                raise InputError(fault or f"{meter} has sigma = {sigma:g}; it must be above 0")
+                raise InputError(f"{meter}: {fault}" if fault else f"{meter} has sigma = {sigma:g}; it must be above 0")
             found[meter] = (quantity, point, sigma)
     problems.raise_any()
     if not found:

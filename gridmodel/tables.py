@@ -43,13 +43,16 @@ class Table:
         return self._columns[name.casefold()]
 
     def rows(self) -> Iterator[Row]:
-        width = len(self.header)
+        width, before, last = len(self.header), 0, (0, 0)
         for number, cells in self._lines():
             if any(cells) and not cells[0].startswith("#"):
                 if any(cells[width:]):
                     cause = "more cells than columns; with decimal commas, separate cells with ';'"
                     raise InputError(f"{self._place} {number}: {cause}")
+                before, last = last[1], (number, len(cells))
                 yield Row(f"{self._place} {number}", cells[:width] + [""] * (width - len(cells)))
+        if not self._decimal and last[1] < width <= before and width > 2:  # A workbook's rows may end early.
+            raise InputError(f"{self._place} {last[0]}: the last row has too few cells; was the file cut off?")
 
     @cached_property
     def decimal(self) -> str:
@@ -74,7 +77,7 @@ class Table:
 
 
 def read_table(path: Path, required: tuple[str, ...]) -> Table:
-    """The table under the first line that has all the `required` column names."""
+    """The table under the widest of the first lines that has all the `required` column names."""
     if is_workbook(path):
         readings = [
             (f"{path}, sheet '{name}'", "row", partial(sheet_lines, path, name), ".") for name in sheet_names(path)
@@ -83,23 +86,26 @@ def read_table(path: Path, required: tuple[str, ...]) -> Table:
         readings = [(str(path), "line", partial(_csv_lines, path, separator), "") for separator in _SEPARATORS]
     seen: list[str] = []
     for name, word, lines, decimal in readings:
+        headers = []
         for above, (number, cells) in enumerate(islice(lines(), _LINES_ABOVE_HEADER)):
             titles = Counter(title.casefold() for title in cells if title)
             if set(required) <= set(titles) and len(titles) > 1:
-                if twice := next((title for title, count in titles.items() if count > 1), None):
-                    raise InputError(f"{name}, {word} {number}: there are two columns '{twice}'")
-                table = Table(name, word, cells, partial(_below, lines, above + 1), decimal)
-                if next(table.rows(), None) is None:
-                    raise InputError(f"{path} has no rows under its header")
-                return table
+                headers.append((above, number, cells, titles))
             seen += islice(titles, 4)
+        if headers:  # A title block may have a line such as "Time, 08:00" too.
+            above, number, cells, titles = max(headers, key=lambda header: (len(header[3]), header[0]))
+            if twice := next((title for title, count in titles.items() if count > 1), None):
+                raise InputError(f"{name}, {word} {number}: there are two columns '{twice}'")
+            table = Table(name, word, cells, partial(_below, lines, above + 1), decimal)
+            if next(table.rows(), None) is None:
+                raise InputError(f"{path} has no rows under its header")
+            return table
     typo = next(
         (title for title in seen if title not in required and len(title) < 20 and nearest(title, required)), None
     )
     hint = f"; it has '{typo}'{nearest(typo, required)}" if typo else ""
-    raise InputError(
-        f"{path}: no header line with the columns {', '.join(required)}{' and others' * (len(required) < 2)}{hint}"
-    )
+    titles_wanted = ", ".join(required) + ", beside those of the data" * (len(required) < 2)
+    raise InputError(f"{path}: no header line has the titles {titles_wanted}{hint}")
 
 
 def _below(lines: Lines, count: int) -> Iterator[tuple[int, list[str]]]:

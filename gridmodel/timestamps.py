@@ -17,6 +17,12 @@ _AMOUNT = re.compile(r"[-+−]?[\d.,]+?([eE][-+]?\d+)?\s*[^\W\d]*")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d\d")
 _DAY_NUMBERS = (32874, 54789)  # 1990 and 2050
+_COMPACT = re.compile(r"^((?:19|20)\d\d[01]\d[0-3]\d)(\d{4}|\d{6})?$")
+_AMBIGUOUS = {
+    r"\d\d-\d\d-\d\d(\D.*)?": "may have the year first or last; write it in full",
+    r"\d+:\d\d[.,]\d+": "may be hours and minutes, or minutes and seconds; write all three",
+    r"\d{12,}": "is too large for seconds; add a unit such as ms",
+}
 _NO_DATE = datetime(1, 1, 1)
 _Value = TypeVar("_Value")
 
@@ -28,7 +34,14 @@ class Times(NamedTuple):
 
 def read_times(table: Table, rows: list[Row]) -> Times:
     """`rows` hold the time cell alone. Raises `InputError` unless the times rise, and can be read in one way only."""
+    if _COMPACT.fullmatch(rows[0].cells[0]):
+        rows = [
+            Row(place, [_COMPACT.sub(lambda date: f"{date[1]}T{date[2] or '00'}", text)]) for place, (text,) in rows
+        ]
     texts = [row.cells[0] for row in rows]
+    for pattern, cause in _AMBIGUOUS.items():
+        if row := next((row for row in rows if re.fullmatch(pattern, row.cells[0])), None):
+            raise InputError(f"{row.place}: the time '{row.cells[0]}' {cause}")
     if _is_amount(texts[0]) or _CLOCK.fullmatch(texts[0]):
         times = Times(_each(rows, lambda text: _seconds(table, text)), "")
         is_bare = _is_amount(texts[0]) and not texts[0][-1].isalpha()
@@ -79,6 +92,9 @@ def _day_orders(rows: list[Row]) -> list[bool]:
     found = [(row, match) for row in rows if (match := _DAY_AND_MONTH.match(row.cells[0]))]
     day_first = next((row for row, match in found if int(match[1]) > 12 or match[2] == "."), None)
     month_first = next((row for row, match in found if int(match[3]) > 12), None)
+    for (_, before), (row, match) in pairwise(found):
+        if before[1] == match[1] and before[3] == match[3] and before[0] != match[0]:
+            raise InputError(f"{row.place}: '{row.cells[0]}' seems to have the year first; write it in full")
     if day_first and month_first:
         raise InputError(
             f"{month_first.place}: '{month_first.cells[0]}' has the month first, and '{day_first.cells[0]}' the day"

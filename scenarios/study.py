@@ -100,6 +100,6 @@ def _measured(imported: Imported, meters: Meters, catalogue: Catalogue) -> Recor
         with problems.at(spec.place):
             values[meters.find(spec.id, catalogue)] = value
             if np.isinf(value):
-                raise InputError(f"the value is {value}")
+                raise InputError("the value is not a finite number")
     problems.raise_any()
     return Recording([0.0], "", iter([Scan(0.0, values, np.full(len(imported.network.switches), UNKNOWN, np.int8))]))

@@ -58,7 +58,7 @@ def estimate(
         )
         result.print()
         if set(result.scans) == {"failed"}:
-            raise twin.RunError("no scan gave an estimate; twin check shows what the meters can see")
+            raise twin.RunError("no scan gave an estimate")
 
 
 @app.command()

@@ -10,14 +10,17 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from estimator.online import OnlineEstimator
+from estimator.observability.analysis import analyse
+from estimator.online import HIGHEST_PU, OnlineEstimator
 from estimator.results import Status
+from estimator.solve.fit import Fit
+from gridmodel.catalogue import listing
 from gridmodel.errors import Problems
 from scenarios.study import open_study
 from twin.frames import branch_frame, bus_frame, finding_frame, residual_frame
 from twin.history.writer import Contents, HistoryWriter
 from twin.printing import Printable, named, new_table, number, print_findings
-from twin.running import check_output, running
+from twin.running import check_output, log, running
 
 _WORDS = {status: status.name.lower().replace("_", " ") for status in Status}
 _MOST_BUSES = 30
@@ -44,6 +47,14 @@ class Estimation(Printable):
     def __repr__(self) -> str:
         return f"<Estimation: {self.status}, {len(self.buses)} buses, {len(self.findings)} findings>"
 
+    def _failure(self) -> str:
+        volts = self.residuals.reading[self.residuals.unit == "pu"].dropna()
+        if volts.empty:
+            return "it has no voltage reading"
+        if volts.median() > HIGHEST_PU:
+            return f"its voltages read about {volts.median():.3g}, and must be in pu"
+        return "no state under 2 pu was found to fit it; check the units (pu, MW, Mvar, kA), or try another method"
+
     def _render(self, console: Console) -> None:
         counts = ", ".join(f"{count} {status}" for status, count in self.scans.items())
         test = "passes" if self.consistent else "FAILS"
@@ -64,8 +75,19 @@ class Estimation(Printable):
             if len(self.buses) > _MOST_BUSES:
                 table.add_row(f"… and {len(self.buses) - _MOST_BUSES} more")
             console.print(table)
+        else:
+            console.print(f"The last scan has no estimate: {self._failure()}")
         if self.history:
             console.print(Text(f"History: {self.history}"), soft_wrap=True)
+
+
+def _warn_of_ambiguity(fit: Fit) -> None:
+    if (
+        fit.model.rows.lone_currents(fit.problem.used).any()
+        and (found := analyse(fit.model, "numerical")).ambiguous_buses
+    ):
+        buses, ammeters = listing(found.ambiguous_buses, 4), listing(found.deciding_ammeters, 4)
+        log.warning(f"{buses} are known only through {ammeters}, so the flows' directions are assumed from the loads")
 
 
 def estimate_data(
@@ -111,6 +133,7 @@ def estimate_data(
                 residual_frame(fit, estimate, study.meters),
                 finding_frame(findings),
             )
+            _warn_of_ambiguity(fit)
     return Estimation(
         _WORDS[estimate.status], estimate.consistent, estimate.objective, *frames, dict(counts), path, grid.names
     )

@@ -57,7 +57,7 @@ class Structure:
     def relevant(self, used: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """The rows in use that lie wholly inside an observable island with a voltage level; `used` if all do."""
         while True:
-            null = self.freedom(used & ~self._rows.lone_currents(used), fixed)
+            null = self.freedom(used, fixed)
             irrelevant = used & self._reach(null, level=null.real)
             if not irrelevant.any():
                 return used

@@ -18,7 +18,7 @@ from gridmodel.sparse import Rows, rows_of
 from gridmodel.topology import Topology
 
 LONGEST_STEP = 0.5
-# A link's current is counted in this many typical sigmas, which makes it about as large as a voltage in pu.
+# A link's current is counted in this many of the coarsest sigmas, so that any meter at all makes it observable.
 _LINK_UNIT = 1e3
 
 
@@ -51,7 +51,8 @@ def build_equations(network: Network, topology: Topology, rows: RowTable) -> tup
     jacobian = Rows((2 * pattern.indptr).astype(np.uint32), columns, np.zeros(len(columns)))
 
     link_bus = network.switches.bus[topology.links]
-    link_unit = _LINK_UNIT * rows.power_sigma[link_bus]
+    coarsest = (rows.sigma / rows.scale)[np.isin(rows.quantity, (Quantity.P, Quantity.Q, Quantity.I))].max(initial=0)
+    link_unit = np.full(len(link_bus), _LINK_UNIT * max(coarsest, rows.power_sigma.max()))
     equations = Equations(
         rows_of(currents),
         node,

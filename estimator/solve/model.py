@@ -50,8 +50,17 @@ class Model:
             self._solver = Tracker(self.system)
 
     def fit(self, problem: Problem, near: Fit | None = None) -> Fit:
-        """Solve, and work out the statistics of the residuals."""
-        _, problem, converged, state, multiplier, unobservable, is_whole = self.solve(problem, near)
+        return self.tested(self.solve(problem, near))
+
+    def unsolved(self, problem: Problem, state: np.ndarray) -> Solution:
+        """This state as it is, with the gain matrix assessed there."""
+        self.system.factorise(state, Task(problem.reading, problem.weight, self.starts.references(problem.used)))
+        self.system.gain.assess()
+        return self._solution(problem, False, state, None)
+
+    def tested(self, solution: Solution) -> Fit:
+        """With the statistics of its residuals. It must be the latest solution."""
+        _, problem, converged, state, multiplier, unobservable, is_whole = solution
         gain, residual = self.system.gain, self.system.residuals(state, problem.reading)
         optimal = multiplier is not None
         if multiplier is None:
@@ -84,13 +93,10 @@ class Model:
         posed, start = first
         task = Task(posed.reading, posed.weight, fixed)
         descended = descend(self.system, task, start) if isinstance(self._solver, Tracker) else None
-        state = start if descended is None else descended
-        self.system.factorise(state, task)
-        self.system.gain.assess()
         if descended is None:
-            return self._solution(posed, False, state, None)
-        pull = task.weight * np.nan_to_num(self.system.residuals(state, task.reading))
-        return self._solution(posed, True, state, -pull[self.system.constraints])
+            return self.unsolved(posed, start)
+        pull = task.weight * np.nan_to_num(self.system.residuals(descended, task.reading))
+        return self.unsolved(posed, descended)._replace(converged=True, multiplier=-pull[self.system.constraints])
 
     def predict(self, state: np.ndarray) -> np.ndarray:
         """h(x)."""

@@ -14,7 +14,7 @@ from gridmodel.network import Network, Role
 from gridmodel.quantities import Quantity
 from gridmodel.topology import Topology
 
-_LINEAR_ROUNDS = 4
+_LINEAR_ROUNDS, _ROBUST_ROUNDS = 4, 16
 # What the data say of a bus's power counts like a reading of this many typical sigmas; a flat voltage like one of 1 pu.
 _GUESS_SIGMAS = 300.0
 _UNKNOWN_LOAD = 10 * (0.95 + 0.3j)  # in typical sigmas, for a network that has no loads
@@ -61,11 +61,11 @@ class Starts:
         angle = linear_angles(self._network, topology, np.zeros(len(topology.node)))
         return self._turned(np.append(np.exp(1j * angle), np.zeros(len(topology.links))), self._every_reference)
 
-    def linear_estimate(self, problem: Problem, fixed: np.ndarray) -> np.ndarray:
+    def linear_estimate(self, problem: Problem, fixed: np.ndarray, robust: bool = False) -> np.ndarray:
         """Complex least squares, with each reading made a phasor by what the round before says of the missing part.
 
         Loads as in the data are weak readings. In the first round, which takes whole phasors only, they give
-        each current its direction.
+        each current its direction. If `robust`, further rounds take weight from the phasors that fit worst.
         """
         network, topology, rows = self._network, self._topology, self._rows
         currents, size = point_currents(network, topology), topology.state_count
@@ -76,10 +76,11 @@ class Starts:
             table[rows.quantity[use], rows.point[use]] = (values / rows.scale)[use]
         p, q, v, va, i, ia = given[: Quantity.ACROSS]
         guess, guess_sigma = self._guessed_power()
+        current_sigma = np.hypot(sigma[Quantity.I], np.nan_to_num(i * np.radians(sigma[Quantity.IA])))
         at_nodes = sparse.eye_array(size, format="csr")
         matrix = sparse.vstack([currents, currents, currents[: len(guess)], at_nodes[node], at_nodes], format="csr")
         state = self._turned_to_pmus(va, node)
-        for turn in range(_LINEAR_ROUNDS):
+        for turn in range(_ROBUST_ROUNDS if robust else _LINEAR_ROUNDS):
             voltage, current = np.where(node >= 0, state[node], 1), currents @ state
             power = voltage * current.conj()
             targets = [
@@ -91,18 +92,21 @@ class Starts:
             ]
             sigmas = [
                 (np.fmax if turn else np.maximum)(sigma[Quantity.P], sigma[Quantity.Q]),
-                np.where(np.isnan(ia) & (turn == 0), np.nan, sigma[Quantity.I]),
-                guess_sigma,
+                np.where(np.isnan(ia) & (turn == 0), np.nan, current_sigma),
+                guess_sigma if turn else guess_sigma / 30,
                 # Without its angle, a voltmeter must not pin the phasor where the round before left it.
-                np.where(np.isnan(va), 30 * sigma[Quantity.V], np.fmin(sigma[Quantity.V], 0.01)),
-                np.where(np.arange(size) < topology.node_count, 1, 1e6),
+                np.where(np.isnan(va), (30 if turn else 1e4) * sigma[Quantity.V], np.fmin(sigma[Quantity.V], 0.01)),
+                np.where(np.arange(size) < topology.node_count, 1 if turn else 1e3, 1e6),
             ]
-            weighted = matrix.T.conj() @ sparse.diags_array(np.nan_to_num(np.concatenate(sigmas) ** -2.0))
+            misfit, weight = np.concatenate(targets) - matrix @ state, np.nan_to_num(np.concatenate(sigmas) ** -2.0)
+            if robust and turn:
+                weight /= np.maximum(np.abs(misfit) * np.sqrt(weight) / 3, 1)
+            weighted = matrix.T.conj() @ sparse.diags_array(weight)
             gain = sparse.csc_array(weighted @ matrix)
             factor = splu(
                 gain + sparse.diags_array(1e-14 * gain.diagonal()), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
             )
-            state = self._turned(state + factor.solve(weighted @ (np.concatenate(targets) - matrix @ state)), fixed)
+            state = self._turned(state + factor.solve(weighted @ misfit), fixed)
         return state
 
     def _guessed_power(self) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandapower
 import pandapower.networks
 
@@ -44,8 +45,9 @@ class Imported:
         return measurement_table(self._net)
 
     def readings(self) -> list[float]:
-        """The values in the measurement table."""
-        return numbers(self._net.measurement, "value").tolist()
+        """The values in the measurement table: NaN for an empty one, and inf for one that is no number."""
+        table = self._net.measurement
+        return numbers(table, "value", np.where(table["value"].isna(), np.nan, np.inf)).tolist()
 
     @property
     def has_measurements(self) -> bool:

@@ -231,3 +231,35 @@ def test_after_a_first_scan_with_no_reading_the_second_solves(play):
     )
     assert run["estimate/status"].tolist() == [2, 0]
     assert_allclose(run.voltage("estimate"), run.voltage("truth") * [[np.nan], [1]], rtol=0, atol=1e-7)
+
+
+def branch_ends(net):
+    return [f"line:{k}:from" for k in net.line.index] + [f"trafo:{k}:hv" for k in net.trafo.index]
+
+
+@pytest.mark.parametrize("name", ["case33bw", "create_cigre_network_mv", "create_cigre_network_lv"])
+def test_ammeters_and_reactive_flows_on_a_long_feeder_give_the_right_directions(name, caplog):
+    net = network(name)
+    meters = ["v:bus:0", *(f"{quantity}:{end}" for end in branch_ends(net) for quantity in "iq")]
+    assert_is_the_power_flow(twin.estimate(measure(net, meters, {"q": 0.001, "i": 1e-4})), net, atol=1e-4)
+    assert "directions are assumed from the loads" in caplog.text
+
+
+def test_pseudo_measurements_with_very_uneven_sigmas():
+    net = network("create_cigre_network_lv")
+    measure(net, ["v:bus:0", *powers(*(f"bus:{bus}" for bus in net.bus.index))])
+    net.measurement.loc[1:, "std_dev"] = np.maximum(0.3 * net.measurement.value[1:].abs(), 1e-4)
+    assert_is_the_power_flow(twin.estimate(net), net)
+
+
+@pytest.mark.parametrize("degrees", [180, 120])
+def test_a_reversed_or_swapped_current_phase_is_the_one_rejection(degrees):
+    net = network("case30")
+    meters = [f"{quantity}:bus:{bus}" for bus in net.bus.index for quantity in ("v", "va")]
+    meters += [f"{quantity}:{end}" for end in branch_ends(net) for quantity in ("i", "ia")]
+    exact = measure(net, meters).measurement.value.copy()
+    for line in (0, 3, 6, 8, 9, 15, 18):
+        net.measurement["value"] = exact + degrees * (np.array(meters) == f"ia:line:{line}:from")
+        result = twin.estimate(net)
+        assert result.findings.subject.tolist() == [f"ia:line:{line}:from"]
+        assert_allclose(phasors(result.buses), phasors(net.res_bus), rtol=0, atol=1e-6)

@@ -45,7 +45,7 @@ def test_meter_lists_as_people_save_them(tmp_path, text, encoding):
 
 def test_a_number_that_may_be_thousands_is_not_guessed(play, tmp_path):
     (tmp_path / "meters.csv").write_text("meter;sigma\np:bus:1;1,234\n")
-    with pytest.raises(InputError, match=r"line 2: sigma is '1,234', which may be a fraction or thousands"):
+    with pytest.raises(InputError, match=r"line 2: p:bus:1: sigma is '1,234', which may be a fraction or thousands"):
         play(scada__meters=tmp_path / "meters.csv")
 
 
@@ -68,7 +68,7 @@ def test_all_wrong_meters_are_named_at_once(play, tmp_path):
         "5: the network has no element 'bus:77'",
         "7: q:bus:2 is listed twice",
         "8: 'v:line:1:to': a voltage is",
-        "9: sigma is 'abc'",
+        "9: v:bus:3: sigma is 'abc'",
     ]
     assert all(f"line {cause}" in problem for cause, problem in zip(causes, caught.value.problems, strict=True))
 

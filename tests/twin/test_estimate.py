@@ -84,7 +84,8 @@ def test_files_of_older_releases_return_their_power_flow(play):
     [
         (f"{HEADER}\n0,1.02,1.5,\n4,1.021,,-0.25\n", "utf-8"),
         (
-            "Größen\r\n\r\nTime ; V:Bus:0;P: bus:1 ;q:bus:1;\r\n0;1,02; 1,5;;\r\n;;;;\r\n4;1,021;n/a;-0,25;\r\n",
+            "Größen\r\nTime;08:00\r\n\r\nTime ; V:Bus:0;P: bus:1 ;q:bus:1;\r\n"
+            "0;1,02; 1,5;;\r\n;;;;\r\n4;1,021;n/a;-0,25;\r\n",
             "cp1252",
         ),
         ('"time"\t"v:bus:0"\t"p:bus:1"\t"q:bus:1"\r0 s\t1.02\t15e-1\tNaN\r4 s\t"1.021"\t\t−0.25', "utf-16"),
@@ -118,6 +119,7 @@ def test_a_workbook_with_a_title_dates_and_a_sheet_of_notes():
         ("1/31/2024 11:59 PM", "2/1/2024 12:01 AM", "2024-01-31T23:59:00"),
         ("31-Jan-2024 23:59", "February 1 2024 00:01", "2024-01-31T23:59:00"),
         ("2024-10-27T02:59+02:00", "2024-10-27T01:01Z", "2024-10-27T02:59:00+02:00"),
+        ("20240131235900", "20240201000100", "2024-01-31T23:59:00"),
         ("01/02/2024 08:00", "01/02/2024 08:02", "01/02/2024 08:00"),
     ],
 )
@@ -135,6 +137,10 @@ def test_dates_as_people_write_them(first, second, start):
         ),
         ("time,v:bus:0\n2024-10-27 02:45,1\n2024-10-27 02:00,1", "line 3: the times must rise.*UTC offsets"),
         ("time,v:bus:0\n2024-01-01 08:00 XYZ,1", "line 2: time is"),
+        ("time,v:bus:0\n24-01-30 08:00,1", "may have the year first or last"),
+        ("time,v:bus:0\n24/01/30 08:00,1\n24/01/31 08:00,1", "line 3: .* seems to have the year first"),
+        ("time,v:bus:0\n00:04.0,1", "or minutes and seconds"),
+        (f"{HEADER}\n0,1,1,1\n4,1.0", "line 3: the last row has too few cells"),
         ("time,v:bus:0\n0,1\n,1", "line 3: time is empty"),
         ("time;p:bus:1\n0;1,234", "line 2: p:bus:1 is '1,234', which may be a fraction or thousands"),
         ("time;p:bus:1;q:bus:1\n0;1.234;0,5", "line 2: p:bus:1 is '1.234', which may be"),
@@ -186,6 +192,12 @@ def test_the_commands_on_a_measurement_table(tmp_path):
     assert json.loads(command("check", "town.json", "--json", cwd=tmp_path).stdout)["meters_to_add"] == powers(
         "line:1:from"
     )
+
+
+def test_voltages_in_kv_give_no_estimate():
+    result = twin.estimate(feeder([1.0]), pd.DataFrame({"v:bus:0": [20.4], "p:bus:1": 1.0, "q:bus:1": 0.3}))
+    assert result.status == "failed"
+    assert "its voltages read about 20.4, and must be in pu" in str(result)
 
 
 def test_no_estimate_is_no_success(tmp_path):
