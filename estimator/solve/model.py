@@ -75,7 +75,8 @@ class Model:
     def solve(self, problem: Problem, near: Solution | Fit | None = None) -> Solution:
         """Start from `near`, which may belong to another model, and else from afar.
 
-        If that fails, leave out the rows outside the observable islands; if there are none, damp the steps.
+        If that fails, leave out the rows outside the observable islands; if there are none, damp the steps;
+        and last, do without the ammeters.
         """
         fixed, first = self.starts.references(problem.used), None
         for start in self.starts.candidates(problem, near, fixed):
@@ -90,9 +91,11 @@ class Model:
         if relevant is not problem.used:
             return self.solve(problem._replace(used=relevant), near)
         assert first
-        posed, start = first
+        posed, start = self._braced(first[0]), first[1]
         task = Task(posed.reading, posed.weight, fixed)
         descended = descend(self.system, task, start) if isinstance(self._solver, Tracker) else None
+        if descended is None and (lone := self.rows.lone_currents(problem.used)).any():
+            return self.solve(problem.without(lone), near)
         if descended is None:
             return self.unsolved(posed, start)
         pull = task.weight * np.nan_to_num(self.system.residuals(descended, task.reading))
@@ -128,6 +131,18 @@ class Model:
         idle = faint & (np.minimum(reading, self.predict(start))[ammeters] < sigma[ammeters])
         reading[ammeters[idle]], sigma[across], used[across] = 0.0, np.where(idle, 1, 3) * sigma[ammeters], faint
         used[rows.current_angles[np.isin(rows.point[rows.current_angles], rows.point[ammeters[faint]])]] = False
+        return Problem(reading, sigma, used)
+
+    def _braced(self, problem: Problem) -> Problem:
+        """Where P alone already exceeds what an ammeter reads, Q ends at 0, where |I| has curvature and no slope.
+
+        An `ACROSS` row with the sigma √(σ·|I|) stands in for that curvature. It does not move the optimum.
+        """
+        rows, (reading, sigma, used) = self.rows, (part.copy() for part in problem)
+        across = np.arange(rows.meter_count, rows.first_constraint)
+        wanted = rows.lone_currents(used)[rows.ammeters] & ~used[across]
+        ammeters = rows.ammeters[wanted]
+        sigma[across[wanted]], used[across[wanted]] = np.sqrt(sigma[ammeters] * reading[ammeters]), True
         return Problem(reading, sigma, used)
 
     def _solution(

@@ -12,7 +12,7 @@ from gridmodel.sparse import Factor, Rows
 _TRACKING_STEPS, _SLOW_STEPS = 10, 5
 _FACTORISATIONS = 16
 _NEAR = 1e-4
-_DAMPED_STEPS, _FIRST_DAMPING = 80, 1e5
+_DAMPED_STEPS, _FIRST_DAMPING = 200, 1e5
 _LEAST_DROP = 1e-3  # A damped step that lowers the objective by less has moved the state by 0.03 sigma.
 
 

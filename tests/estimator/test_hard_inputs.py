@@ -263,3 +263,12 @@ def test_a_reversed_or_swapped_current_phase_is_the_one_rejection(degrees):
         result = twin.estimate(net)
         assert result.findings.subject.tolist() == [f"ia:line:{line}:from"]
         assert_allclose(phasors(result.buses), phasors(net.res_bus), rtol=0, atol=1e-6)
+
+
+def test_noisy_ammeters_with_no_reactive_reading_at_all():
+    net = feeder([0.2] * 20)
+    measure(net, ["v:bus:0", *(f"p:bus:{bus}" for bus in range(1, 21)), *(f"i:line:{k}:from" for k in range(20))])
+    net.measurement["value"] += np.random.default_rng(0).normal(0, net.measurement.std_dev.astype(float))
+    result = twin.estimate(net)
+    assert result.status == "solved"
+    assert_allclose(result.branches.p_from_mw, net.res_line.p_from_mw, atol=0.4)
