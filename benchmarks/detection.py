@@ -30,7 +30,7 @@ def troubles(meters: list[str], sigmas: np.ndarray, rng: np.random.Generator) ->
     }
 
 
-def main(name: str = "case_ieee30", seeds: str = "100", first_seed: str = "1000") -> None:
+def main(name: str = "case_ieee30", seeds: str = "100", first_seed: str = "5000") -> None:
     net = getattr(pandapower.networks, name)()
     cards: dict[str, list[twin.Scorecard]] = {}
     with tempfile.TemporaryDirectory() as folder:

@@ -17,6 +17,7 @@ _LEARNING_SCANS, _TRIAL_SCANS, _PATIENCE_SCANS = 15, 15, 120
 _VERIFIED = 25.0  # the drop in the sum of squares that the curve must earn on unseen scans
 _REPAIRED = 10.0  # log-likelihood ratio of the raw readings over the curve
 _OUTLIER_SIGMAS, _MOST_OUTLIERS = 5.0, 5
+_LARGE_SIGMAS = 5.0
 _GAIN_PRIOR = 0.2  # standard deviation about 1
 _LEAST_GAIN = 0.3  # a flatter curve cannot be inverted: the meter is as good as frozen
 _LARGEST_OFFSET_PU = 0.3  # a voltmeter that is further off has lost its voltage
@@ -67,7 +68,9 @@ class Curve:
             self.offset, self.centre, self._level = error, predicted, predicted
             # An offset seldom happens to reverse a large value: that meter is wired backwards.
             is_reversed = (
-                self._has_gain and predicted**2 > 6**2 * variance and (reading + predicted) ** 2 < 3**2 * variance
+                self._has_gain
+                and predicted**2 > _LARGE_SIGMAS**2 * variance
+                and (reading + predicted) ** 2 < 3**2 * variance
             )
             self.slope = -2.0 * is_reversed
             self._covariance, self._scans = (variance, 0.0, _GAIN_PRIOR**2 * self._has_gain), 1
@@ -79,8 +82,9 @@ class Curve:
         x = self._level - self.centre
         self._level += 0.3 * (predicted - self._level)
         self._shown += (reading - self._shown) / min(self._scans, _LEARNING_SCANS)
-        if self.stage is Stage.LEARNING:  # An offset seldom happens to cancel a value either.
-            self._is_dead = self._has_gain and abs(self._shown) < _LEAST_GAIN / 2 * abs(self._level)
+        if self.stage is Stage.LEARNING:  # An offset seldom happens to cancel a large value either.
+            is_large = self._has_gain and self._level**2 > _LARGE_SIGMAS**2 * variance
+            self._is_dead = is_large and abs(self._shown) < _LEAST_GAIN / 2 * abs(self._level)
         a, b, c = self._covariance
         to_offset, to_slope = a + b * x, b + c * x
         total = variance + to_offset + to_slope * x

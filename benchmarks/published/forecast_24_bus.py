@@ -90,5 +90,5 @@ if __name__ == "__main__":
     print("| case | successes | magnitude, % | angle, % | angle, degrees |\n|---|---|---|---|---|")
     for case in trials[0]:
         rows = np.array([one[case] for one in trials], dtype=float)
-        magnitude, angle, degrees = np.nanmedian(rows[:, 1:], axis=0)
-        print(f"| {case} | {rows[:, 0].sum():.0f} of {len(rows)} | {magnitude:.3f} | {angle:.2f} | {degrees:.3f} |")
+        cells = [f"{np.nanmedian(column):.3f}" if np.isfinite(column).any() else "–" for column in rows[:, 1:].T]
+        print("|", " | ".join([case, f"{rows[:, 0].sum():.0f} of {len(rows)}", *cells]), "|")
