@@ -7,7 +7,7 @@ import csv
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -38,7 +38,7 @@ class Table:
 
     def __init__(self, name: str, line_word: str, header: list[str], lines: Lines, decimal: str = "") -> None:
         self.name, self.header, self._lines, self._decimal = name, header, lines, decimal
-        self._place = f"{name}, {line_word}"
+        self._line_word, self._place = line_word, f"{name}, {line_word}"
         self._columns = {title.casefold(): column for column, title in enumerate(header)}
 
     def column(self, name: str) -> int:
@@ -55,6 +55,12 @@ class Table:
                 yield Row(f"{self._place} {number}", cells[:width] + [""] * (width - len(cells)))
         if not self._decimal and last[1] < width <= before and width > 2:  # A workbook's rows may end early.
             raise InputError(f"{self._place} {last[0]}: the last row has too few cells; was the file cut off?")
+
+    def part(self, titles: dict[str, str], rows: Iterable[Row]) -> "Table":
+        """These rows in their places, with a column of each title that holds the one of the old title beside it."""
+        columns = [self.column(old) for old in titles.values()]
+        lines = [(int(row.place.rpartition(" ")[2]), [row.cells[column] for column in columns]) for row in rows]
+        return Table(self.name, self._line_word, list(titles), partial(iter, lines), self.decimal)
 
     @cached_property
     def decimal(self) -> str:

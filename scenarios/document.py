@@ -17,6 +17,7 @@ from scenarios.library import shipped
 LIST_NAMES = ("equipment", "events", "random", "operators", "expect")
 _HEADER = re.compile(r"\s*(\[\[?)\s*([\w.-]+)\s*\]")
 _KEY = re.compile(r"\s*([\w.-]+)\s*=")
+_PIECE = re.compile(r'"(?:\\.|[^"\\])*"|' r"'[^']*'|.", re.DOTALL)
 
 
 @dataclass
@@ -93,10 +94,29 @@ def parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
         raise InputError(f"--set {text}: write key=value, as in --set scada.noise=0")
+    return key, _parsed(value)
+
+
+def parse_choices(text: str) -> tuple[str, list[Any]]:
+    """`key=a,b,c`, with each value as in an override. Commas within brackets or quotes part nothing."""
+    key, equals, values = (part.strip() for part in text.partition("="))
+    parts, depth = [""], 0
+    for piece in _PIECE.findall(values):
+        depth += (piece in "[{") - (piece in "]}")
+        if piece == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    if not (key and equals and all(map(str.strip, parts))):
+        raise InputError(f"--vary {text}: write key=a,b,c, as in --vary scada.noise=0.5,1,2")
+    return key, [_parsed(part.strip()) for part in parts]
+
+
+def _parsed(value: str) -> Any:
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
-        return key, value
+        return value
 
 
 def _advice(text: str, error: str) -> str:

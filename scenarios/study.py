@@ -42,7 +42,7 @@ class Study:
 def open_study(
     network: Any, scans: Any, meter_list: Any, overrides: Mapping[str, Any], problems: Problems, *, needs_readings: bool
 ) -> Iterator[Study]:
-    """`scans` and `meter_list` are files, DataFrames or None. Raises `InputError` with these and further `problems`."""
+    """`scans` and `meter_list` are files, tables or None. Raises `InputError` with these and further `problems`."""
     source = {"source": network} | ({"phases": 3} if _names_phases(scans, meter_list) else {})
     document = compose({"network": source}, _applicable(overrides, problems), problems)
     document.origin = ""
@@ -111,6 +111,8 @@ def _names_phases(scans: Any, meter_list: Any) -> bool:
 
 
 def _table(source: Any, name: str, required: tuple[str, ...]) -> Table:
+    if isinstance(source, Table):
+        return source
     return frame_table(source, name, required) if is_frame(source) else read_table(Path(source), required)
 
 

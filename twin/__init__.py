@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridmodel.errors import InputError
     from gridmodel.telemetry import Scan
+    from twin.campaigns.summary import Campaign
     from twin.checking import MeterCheck
     from twin.circuits.builder import Circuit
     from twin.circuits.running import Waveforms
     from twin.commands import (
+        campaign,
         check,
         estimate,
         export,
+        listen,
         meters,
         penalties,
         reduce,
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
         run,
         scenarios,
         score,
+        serve,
         snapshot,
     )
     from twin.errors import RunError
@@ -37,6 +41,7 @@ if TYPE_CHECKING:
     from twin.studies.reducing import Reduction
 
 __all__ = [
+    "Campaign",
     "Circuit",
     "Comparison",
     "Desk",
@@ -50,9 +55,11 @@ __all__ = [
     "Scan",
     "Scorecard",
     "Waveforms",
+    "campaign",
     "check",
     "estimate",
     "export",
+    "listen",
     "meters",
     "penalties",
     "reduce",
@@ -62,10 +69,12 @@ __all__ = [
     "run",
     "scenarios",
     "score",
+    "serve",
     "snapshot",
 ]
 
 _HOMES = {
+    "Campaign": "twin.campaigns.summary",
     "Circuit": "twin.circuits.builder",
     "Waveforms": "twin.circuits.running",
     "Comparison": "twin.scoring.comparison",

@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 
 
+_Scenario = Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped scenario.")]
 _Network = Annotated[str, typer.Argument(help="A pandapower.networks name, or a .json, .xlsx, .m, .mat or .dss file.")]
 _Meters = Annotated[Path | None, typer.Option("--meters", help="A table with the columns meter and sigma.")]
 _Output = Annotated[Path | None, typer.Option("--output", "-o", help="The history; by default named after the input.")]
@@ -33,19 +34,21 @@ _History = Annotated[Path, typer.Argument(help="A history file.")]
 _Estimator = Annotated[str | None, typer.Option(metavar="MODULE:OBJECT", help="Your own estimator, in place of ours.")]
 _Start = Annotated[str | None, typer.Option(help='The first time, such as "2 h".')]
 _End = Annotated[str | None, typer.Option(help="The time before which to stop.")]
+_Station = Annotated[int, typer.Option(help="The outstation's common address.")]
+_KEPT = "a history that was begun holds the scans so far"
 _Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 
 
 @app.command()
 def run(
-    scenario: Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped scenario.")],
+    scenario: _Scenario,
     output: _Output = None,
     overrides: _Overrides = None,
     estimator: _Estimator = None,
     force: _Force = False,
 ) -> None:
     """Play a scenario, write its history and print the scorecard."""
-    with _exit_status("; twin resume finishes it"):
+    with _exit_status(f"{_KEPT}; twin resume finishes it"):
         _judge(twin.run(scenario, output, estimator=estimator, set=_settings(overrides), force=force, progress=True))
 
 
@@ -55,7 +58,7 @@ def resume(
     trust: Annotated[bool, typer.Option("--trust", help="Import and run the Python that the history names.")] = False,
 ) -> None:
     """Finish an interrupted run and print the scorecard."""
-    with _exit_status("; twin resume finishes it"):
+    with _exit_status(f"{_KEPT}; twin resume finishes it"):
         with twin.History(history) as before:
             was_complete = before.complete
         card = twin.resume(history, trust=trust, progress=True)
@@ -216,6 +219,112 @@ def penalties(network: _Network) -> None:
         print_penalties(twin.penalties(network))
 
 
+@app.command()
+def campaign(
+    scenario: _Scenario,
+    seeds: Annotated[int, typer.Option(help="How many runs of each combination.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the tables and the finished runs.")],
+    vary: Annotated[list[str] | None, typer.Option(metavar="KEY=A,B,C", help="The values of a key to try.")] = None,
+    overrides: _Overrides = None,
+    estimator: _Estimator = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to play on.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Local processes; by default one for each core.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Play the finished runs again.")] = False,
+) -> None:
+    """Play every combination with many seeds, and gather one table with confidence intervals."""
+    with _exit_status("finished runs are kept, and the same command goes on with the rest"):
+        result = twin.campaign(
+            scenario,
+            output,
+            seeds=seeds,
+            vary=_choices(vary),
+            set=_settings(overrides),
+            estimator=estimator,
+            scheduler=scheduler,
+            workers=workers,
+            force=force,
+            progress=True,
+        )
+        result.print()
+        if not result:
+            typer.echo(
+                f"{result.failed} of {len(result.runs)} runs failed; the same command tries them again", err=True
+            )
+            raise typer.Exit(1)
+
+
+@app.command()
+def serve(
+    scenario: _Scenario,
+    port: Annotated[int, typer.Option(help="The TCP port; the protocol's usual one is 2404.")],
+    speed: Annotated[float, typer.Option(help="How many times faster than real time.")] = 1.0,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    common_address: _Station = 1,
+    allow_commands: Annotated[bool, typer.Option("--allow-commands", help="Let any master move the breakers.")] = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Answer an interrogation with no time tags.")] = False,
+    points: Annotated[Path | None, typer.Option(help="The point list; by default named like the history.")] = None,
+    output: _Output = None,
+    overrides: _Overrides = None,
+    force: _Force = False,
+) -> None:
+    """Play a scenario in real time as an IEC 60870-5-104 outstation."""
+    with _exit_status():
+        card = twin.serve(
+            scenario,
+            output,
+            port=port,
+            speed=speed,
+            host=host,
+            common_address=common_address,
+            allow_commands=allow_commands,
+            strict=strict,
+            points=points,
+            set=_settings(overrides),
+            force=force,
+            progress=True,
+        )
+        _judge(card)
+
+
+@app.command()
+def listen(
+    network: _Network,
+    points: Annotated[Path, typer.Option(help="The point list, with the columns ioa, id and sigma.")],
+    connect: Annotated[str, typer.Option(metavar="HOST:PORT", help="The outstation.")],
+    common_address: _Station = 1,
+    duration: Annotated[str | None, typer.Option(help="When to stop, by the wall clock; by default at Ctrl-C.")] = None,
+    period: Annotated[str, typer.Option(help="The longest that a scan waits for its readings.")] = "4 s",
+    stale: Annotated[str, typer.Option(help="The age at which a reading counts as missing.")] = "30 s",
+    output: _Output = None,
+    overrides: _Overrides = None,
+    force: _Force = False,
+) -> None:
+    """Run the on-line estimator as an IEC 60870-5-104 master, and write a history."""
+    with _exit_status():
+        card = twin.listen(
+            network,
+            output,
+            points=points,
+            connect=connect,
+            common_address=common_address,
+            duration=duration,
+            period=period,
+            stale=stale,
+            set=_settings(overrides),
+            force=force,
+        )
+        card.print()
+
+
+def _choices(texts: list[str] | None) -> dict[str, list[Any]]:
+    from scenarios.document import parse_choices
+
+    choices: dict[str, list[Any]] = {}
+    for key, values in map(parse_choices, texts or []):
+        choices.setdefault(key, []).extend(values)
+    return choices
+
+
 def _settings(overrides: list[str] | None) -> dict[str, Any]:
     from scenarios.document import parse_override
 
@@ -240,7 +349,7 @@ def _judge(card: "twin.Scorecard", as_json: bool = False) -> None:
 
 
 @contextmanager
-def _exit_status(advice: str = "") -> Iterator[None]:
+def _exit_status(kept: str = _KEPT) -> Iterator[None]:
     try:
         yield
     except twin.InputError as error:
@@ -250,7 +359,7 @@ def _exit_status(advice: str = "") -> Iterator[None]:
         typer.echo(f"the run failed: {error}", err=True)
         raise typer.Exit(1) from None
     except KeyboardInterrupt:
-        typer.echo(f"interrupted; a history that was begun holds the scans so far{advice}", err=True)
+        typer.echo(f"interrupted; {kept}", err=True)
         raise typer.Exit(1) from None
 
 

@@ -1,10 +1,13 @@
 """The commands as functions. Each imports what it needs when it is called, so that the light ones stay quick."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+from twin.extras import require
+
 if TYPE_CHECKING:
+    from twin.campaigns.summary import Campaign
     from twin.checking import MeterCheck
     from twin.estimating import Estimation
     from twin.scoring.comparison import Comparison
@@ -266,3 +269,91 @@ def penalties(network: Any) -> Any:
     from twin.studies.penalties import penalty_factors
 
     return penalty_factors(network)
+
+
+def campaign(
+    scenario: Any,
+    output: str | Path,
+    *,
+    seeds: int,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    set: Mapping[str, Any] | None = None,
+    estimator: Any = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> "Campaign":
+    """Play every combination of some values with many seeds on Dask, and return the tables.
+
+    Args:
+        scenario: As for `run`, and so are `set`, `estimator` and `progress`.
+        output: The folder for the tables and the finished runs, which a later call does not repeat.
+        seeds: How many, counting up from the scenario's.
+        vary: The values of each dotted key, such as `{"scada.noise": [1, 2]}`.
+        scheduler: The address of a Dask scheduler, in place of a local cluster.
+        workers: The processes of the local cluster; by default one for each core.
+        force: Play the finished runs again.
+
+    Raises:
+        InputError: With everything that is wrong with any combination. Nothing has been played.
+        RunError: If the cluster was lost. A run that fails shows in the result, which is then false.
+    """
+    require("distributed", "twin campaign")
+    from twin.campaigns.campaigning import run_campaign
+
+    plan = seeds, vary or {}, set or {}, estimator
+    return run_campaign(scenario, Path(output), *plan, scheduler, workers, force=force, progress=progress)
+
+
+def serve(
+    scenario: Any,
+    output: str | Path | None = None,
+    *,
+    port: int,
+    speed: float = 1.0,
+    host: str = "127.0.0.1",
+    common_address: int = 1,
+    allow_commands: bool = False,
+    strict: bool = False,
+    points: str | Path | None = None,
+    set: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> "Scorecard":
+    """Play a scenario as an IEC 60870-5-104 outstation, `speed` times faster than real time. The rest is as for `run`.
+
+    `points` is the CSV file for the point list, by default named like the history. With `allow_commands`, any master
+    may move the breakers. A `strict` outstation answers an interrogation in the types that have no time tag.
+    """
+    require("c104", "twin serve")
+    from twin.link.serving import Service, serve_scenario
+
+    service = Service(host, port, common_address, speed, allow_commands, strict)
+    return score(serve_scenario(scenario, service, output, points, set or {}, force=force, progress=progress))
+
+
+def listen(
+    network: Any,
+    output: str | Path | None = None,
+    *,
+    points: str | Path,
+    connect: str,
+    common_address: int = 1,
+    duration: float | str | None = None,
+    period: float | str = 4.0,
+    stale: float | str = 30.0,
+    set: Mapping[str, Any] | None = None,
+    force: bool = False,
+) -> "Scorecard":
+    """Run the on-line estimator as a master of the IEC 60870-5-104 outstation at `connect`, which is "HOST:PORT".
+
+    It ends after `duration` by the wall clock, or at Ctrl-C, and returns the history's findings. `points` is the point
+    list. A scan waits for its readings for `period` at most, and one that is older than `stale` counts as missing.
+    The rest is as for `estimate`.
+    """
+    require("c104", "twin listen")
+    from twin.link.listening import Call, listen_to
+
+    call = Call(connect, common_address, duration, period, stale)
+    return score(listen_to(network, Path(points), call, output, set or {}, force))

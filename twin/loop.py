@@ -4,7 +4,7 @@ import heapq
 from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import simpy
@@ -23,15 +23,26 @@ from plant.transient.recording import Columns, buses_near
 from scenarios.loader import Setup
 from twin.history.checkpoint import Checkpoints
 from twin.history.writer import HistoryWriter
-from twin.operators.picture import BY_ORDER, Picture
+from twin.operators.picture import BY_ORDER, Command, Picture
 from twin.operators.room import ControlRoom, obey
 from twin.plugins.estimators import Estimator
-from twin.world import Beat, Message, SentCommands, SentScan, Truth, Turn, World, tick_of
+from twin.world import Beat, Message, SentCommands, SentScan, Truth, Turn, World, tick_of, time_of
 
 _Process = Generator[simpy.Event, Any, None]
 
 # A window stays open for an event that is due within this many seconds.
 _BRIDGED_GAP = 0.5
+
+
+class Link(Protocol):
+    """To a control centre outside, which gets the telemetry too."""
+
+    def wait(self, until: float) -> tuple[float, Command] | None:
+        """Until the clock reaches this time of the scenario, or a command comes; that is returned with its time."""
+
+    def send_scan(self, scan: Scan) -> None: ...
+
+    def send_event(self, event: BreakerEvent) -> None: ...
 
 
 class Loop:
@@ -44,8 +55,9 @@ class Loop:
         room: ControlRoom | None,
         history: HistoryWriter,
         checkpoints: Checkpoints | None,
+        link: Link | None = None,
     ) -> None:
-        self._setup, self._history, self._checkpoints = setup, history, checkpoints
+        self._setup, self._history, self._checkpoints, self._link = setup, history, checkpoints, link
         scenario, network, meters = setup.scenario, setup.inputs.imported.network, setup.inputs.meters
         self._mode, self._env = scenario.plant.mode, simpy.Environment()
         self._transients = sorted(
@@ -88,12 +100,22 @@ class Loop:
         for ticket in self._world.under_way:
             self._env.process(self._deliver(ticket))
         self._env.process(self._scan_clock(report))
-        self._env.run()
+        self._keep_pace(self._link) if self._link else self._env.run()
         self._history.add_checks(self._world.estimator.checks())
+
+    def _keep_pace(self, link: Link) -> None:
+        while True:
+            is_over = self._env.peek() == np.inf
+            if order := link.wait(self._setup.scenario.duration if is_over else time_of(self._env.peek())):
+                self._send(max(order[0], self._now), Turn.COMMAND, SentCommands("on the link", [order[1]]))
+            elif is_over:
+                return
+            else:
+                self._env.step()
 
     @property
     def _now(self) -> float:
-        return self._env.now // len(Turn) / 1e9
+        return time_of(self._env.now)
 
     def _until(self, tick: int) -> simpy.Timeout:
         return self._env.timeout(max(tick - self._env.now, 0))
@@ -226,6 +248,8 @@ class Loop:
         elif isinstance(content, BreakerEvent):
             self._history.add_breaker_event(content, arrival)
             world.estimator.receive(content)
+            if self._link:
+                self._link.send_event(content)
         elif arrival < self._setup.scenario.duration:
             self._obey(content)
 
@@ -233,6 +257,8 @@ class Loop:
         world = self._world
         estimate = world.estimator.process(scan)
         self._history.add_scan(truth, scan, arrival, estimate)
+        if self._link:
+            self._link.send_scan(scan)
         if world.room:
             picture = Picture(self._setup.inputs.imported.network, scan, estimate, world.estimator.currents)
             for time, sender, commands in world.room.look(picture, arrival):

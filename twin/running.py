@@ -21,7 +21,7 @@ from twin.history.contents import Contents
 from twin.history.journal import is_being_written
 from twin.history.size import announce_size, event_bytes, scan_bytes
 from twin.history.writer import HistoryWriter
-from twin.loop import Loop
+from twin.loop import Link, Loop
 from twin.operators.room import ControlRoom
 from twin.plugins.estimators import new_estimator
 from twin.plugins.loading import describe_failure, load, name_of
@@ -46,7 +46,7 @@ def run_scenario(
     with problems.at():
         check_output(path, force)
     check_own_estimator(estimator, overrides, problems)
-    objects = _take_objects(document, operators)
+    objects = take_objects(document, operators)
     play(prepare(document, problems), document, path, estimator, objects, progress=progress)
     return path
 
@@ -60,13 +60,15 @@ def play(
     *,
     progress: bool,
     resumes: bool = False,
+    link: Link | None = None,
 ) -> None:
     """`objects` stand in for the `code` of these operators."""
     scenario, network = setup.scenario, setup.inputs.imported.network
     shapes = [pair for pair in zip(network.injections.ids, setup.demand.shapes, strict=True) if pair[1]]
     name, start = name_of(own_estimator or ""), f"{scenario.start}T00:00:00" if scenario.start else ""
+    command = "serve" if link else "run"
     contents = Contents(
-        "run", scenario.as_json(), setup.inputs, scenario.scan_count, scenario.history, name, shapes, start
+        command, scenario.as_json(), setup.inputs, scenario.scan_count, scenario.history, name, shapes, start
     )
     announce_size(path, scan_bytes(contents) + event_bytes(setup, contents), path.stat().st_size if resumes else 0)
     code, estimator = (
@@ -75,15 +77,17 @@ def play(
     )
     room = ControlRoom(scenario.operators, code, network) if scenario.operators else None
     checkpoints = (
-        None if code or own_estimator else Checkpoints(path, contents.scenario + contents.fixed["network/source"])
+        None
+        if code or own_estimator or link
+        else Checkpoints(path, contents.scenario + contents.fixed["network/source"])
     )
     if "transients" in scenario.history.omit:
         setup = replace(setup, recorded_buses=[])
     with (
-        running(path, setup.notices, document.name, scenario.duration, progress, can_resume=True) as report,
+        running(path, setup.notices, document.name, scenario.duration, progress, can_resume=not link) as report,
         HistoryWriter(path, contents, estimator.sigma, resumes=resumes) as history,
     ):
-        loop = Loop(setup, estimator, room, history, checkpoints)
+        loop = Loop(setup, estimator, room, history, checkpoints, link)
         if resumes:
             time = loop.restore()
             log.info(
@@ -92,7 +96,7 @@ def play(
         loop.play(report)
 
 
-def _take_objects(document: Document, further: Sequence[Any]) -> dict[int, Any]:
+def take_objects(document: Document, further: Sequence[Any]) -> dict[int, Any]:
     """Add the `further` operators, and leave the name of each Python object in its place."""
     tables, objects = document.data.setdefault("operators", []), {}
     if isinstance(tables, list):
@@ -103,18 +107,27 @@ def _take_objects(document: Document, further: Sequence[Any]) -> dict[int, Any]:
     return objects
 
 
-def _operator_code(setup: Setup, document: Document, objects: Mapping[int, Any]) -> dict[int, Callable[..., Any]]:
-    problems, code = Problems(), {}
+def load_operators(setup: Setup, document: Document, objects: Mapping[int, Any]) -> dict[int, Any]:
+    """The class or the function of each Python operator."""
+    problems, found = Problems(), {}
     for number, table in enumerate(setup.scenario.operators):
         with problems.at(document.place(key := f"operators.{number}.code")):
             if isinstance(table, OwnOperator):
-                found = load(objects.get(number, table.code), document.folder(key))
-                try:
-                    code[number] = found() if isinstance(found, type) else found
-                except Exception as error:
-                    raise InputError(f"{table.code}() failed: {describe_failure(error)}") from error
-                if not callable(code[number]):
-                    raise InputError(f"{table.code} has no method __call__(desk)")
+                found[number] = load(objects.get(number, table.code), document.folder(key))
+    problems.raise_any()
+    return found
+
+
+def _operator_code(setup: Setup, document: Document, objects: Mapping[int, Any]) -> dict[int, Callable[..., Any]]:
+    problems, code = Problems(), {}
+    for number, found in load_operators(setup, document, objects).items():
+        with problems.at(document.place(f"operators.{number}.code")):
+            try:
+                code[number] = found() if isinstance(found, type) else found
+            except Exception as error:
+                raise InputError(f"{name_of(found)}() failed: {describe_failure(error)}") from error
+            if not callable(code[number]):
+                raise InputError(f"{name_of(found)} has no method __call__(desk)")
     problems.raise_any()
     return code
 

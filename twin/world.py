@@ -31,6 +31,10 @@ def tick_of(time: float, turn: Turn) -> int:
     return round(time * 1e9) * len(Turn) + turn
 
 
+def time_of(tick: float) -> float:
+    return tick // len(Turn) / 1e9
+
+
 class Beat(NamedTuple):
     """A moment at which a cue is done or undone. At one tick, cues begin before others go on or end."""
 
@@ -54,7 +58,7 @@ class SentScan(NamedTuple):
 
 
 class SentCommands(NamedTuple):
-    sender: int
+    sender: int | str  # an operator's number, or where it sits
     commands: list[Command]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmodel.errors import InputError
+from twin.extras import require
 
 _Blocks = Iterator[tuple[np.ndarray, np.ndarray]]
 _GROUP_BYTES = 32 << 20  # of a Parquet row group, each of which costs a few hundred bytes for every column
@@ -53,11 +53,9 @@ class CsvWriter:
 
 class ParquetWriter:
     def __init__(self) -> None:
-        try:
-            import pyarrow.parquet
-        except ImportError:
-            raise InputError("the format parquet needs pyarrow; install it with: pip install pyarrow") from None
-        self._arrow, self._parquet = pyarrow, pyarrow.parquet
+        self._arrow, self._parquet = (
+            require(module, "the format parquet", "pyarrow") for module in ("pyarrow", "pyarrow.parquet")
+        )
 
     def series(self, path: Path, ids: list[str], blocks: _Blocks) -> None:
         groups = (self._arrow.table([time, *values.T.copy()], ["time", *ids]) for time, values in _gathered(blocks))

@@ -92,7 +92,7 @@ class HistoryWriter:
     def add_scan(self, truth: Truth | None, scan: Scan, arrival: float, estimate: Estimate) -> None:
         self._rows.append(_Row(truth, scan, arrival, estimate))
         self._scans += 1
-        self._commit_if_due()
+        self.commit_if_due()
 
     def add_checks(self, checks: np.ndarray) -> None:
         self._store.append("estimate/checks", checks)
@@ -130,7 +130,7 @@ class HistoryWriter:
         with uninterrupted():
             for name, values in columns.items() if self._keeps_windows else ():
                 self._store.append(f"{self._window}/{name}", values)
-        self._commit_if_due()
+        self.commit_if_due()
 
     def close_window(self, verdict: dict[str, Any]) -> None:
         if self._keeps_windows:
@@ -149,7 +149,7 @@ class HistoryWriter:
         owners = [branches.ids[end // 2] for end in table.end[switches] if end >= 0]
         return " ".join(dict.fromkeys([*(table.ids[switch] for switch in switches), *owners]))
 
-    def _commit_if_due(self) -> None:
+    def commit_if_due(self) -> None:
         if len(self._rows) >= self._block or self._store.is_due:
             self.commit()
 

@@ -13,6 +13,10 @@ from gridmodel.text import require_file
 _OURS = tuple(Path(__file__).parents[2] / package for package in ("twin", "gridmodel"))
 
 
+def is_ours(file: str) -> bool:
+    return any(map(Path(file).is_relative_to, _OURS))
+
+
 def name_of(code: Any) -> str:
     """What a history calls it."""
     if isinstance(code, str):
@@ -62,7 +66,7 @@ def describe_failure(error: BaseException) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not any(Path(frame.filename).is_relative_to(ours) for ours in _OURS) and "importlib" not in frame.filename
+        if not is_ours(frame.filename) and "importlib" not in frame.filename
     ]
     place = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"

@@ -1,0 +1,1 @@
+"""Many runs of one scenario on Dask, and their statistics."""
