@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 
 import pytest
 
@@ -25,3 +27,22 @@ def play(tmp_path):
         return History(twin.run(scenario, tmp_path / f"{next(numbers)}.h5", set=overrides))
 
     return run
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts `python -m …`, and kills it after the test. The process's `said()` gives its output so far."""
+    processes = []
+
+    def started(*arguments, cwd=tmp_path):
+        path = tmp_path / f"process-{len(processes)}.log"
+        with path.open("w") as log:
+            process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], cwd=cwd, stdout=log, stderr=log)
+        process.said = path.read_text
+        processes.append(process)
+        return process
+
+    yield started
+    for process in processes:
+        process.kill()
+        process.wait()

@@ -1,8 +1,10 @@
 """Networks and helpers that tests of several packages share."""
 
 import copy
+import socket
 import subprocess
 import sys
+import time
 from functools import cache
 from pathlib import Path
 
@@ -225,3 +227,18 @@ def everything(sn_mva=10.0):
     pp.create_ward(net, 3, 2, 1, 3, 0.5)
     pp.create_xward(net, 20, 1, 0.5, 0.4, 0.2, 1.0, 12.0, 1.03)
     return net
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def until(condition, seconds=180):
+    """Returns the first true value."""
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "it did not happen"
+        time.sleep(0.02)
+    return found

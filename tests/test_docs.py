@@ -34,7 +34,8 @@ def test_links_lead_to_files():
 def test_an_example_runs(language, code, monkeypatch):
     Path(f"example.{language}").write_text(code, "utf-8")
     if language == "python":
-        runpy.run_path("example.python")
+        script = [sys.executable, "example.python"]
+        runpy.run_path("example.python") if "__main__" not in code else subprocess.run(script, check=True)
     elif language == "sh":
         monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
         subprocess.run(["sh", "-e", "example.sh"], check=True, capture_output=True)
