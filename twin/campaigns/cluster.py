@@ -30,6 +30,9 @@ class Trial(NamedTuple):
 def connected(scheduler: str | None, workers: int | None, runs: int) -> Iterator[Any]:
     """Yields a client. Without a scheduler, it has worker processes of its own, on loopback."""
     with ExitStack() as stack:
+        chatter = logging.getLogger("distributed.client")  # It logs a traceback for what we raise as one message.
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL + 1)
         address: Any = scheduler
         if scheduler is None:
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

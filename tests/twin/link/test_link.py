@@ -109,7 +109,7 @@ def test_two_processes_find_an_unreported_trip_and_survive_a_restart(serve, star
 @pytest.mark.parametrize("strict", [False, True])
 def test_a_master_interrogates_and_opens_a_breaker(serve, strict):
     process = serve("--speed", 8, "--allow-commands", "--set", "duration=40", *["--strict"] * strict)
-    points, wire = pd.read_csv("points.csv").set_index(["type", "id"]).ioa, Wire(serve.port)
+    points, wire = pd.read_csv("points.csv").set_index(["type", "id"]).ioa.sort_index(), Wire(serve.port)
     wire.next(36)
     wire.send(100, 0, 20)
     answer = {}
