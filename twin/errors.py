@@ -2,4 +2,8 @@
 
 
 class RunError(RuntimeError):
-    """The message says why, and what the history holds."""
+    """The message gives the `cause`, and then what is `kept`."""
+
+    def __init__(self, cause: str, kept: str = "") -> None:
+        super().__init__(f"{cause}; {kept}" if kept else cause)
+        self.cause = cause

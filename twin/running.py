@@ -161,10 +161,10 @@ def running(
         with on_first_compilation(announce), show_progress(name, duration, enabled=progress) as report:
             yield report
     except OSError as error:
-        kept = "; the blocks that were written before are kept" + f", and twin resume {path} goes on" * can_resume
-        raise RunError(f"{path}: {error.strerror or error}{kept * bool(path and path.exists())}") from error
+        kept = "the blocks that were written before are kept" + f", and twin resume {path} goes on" * can_resume
+        raise RunError(f"{path}: {error.strerror or error}", kept * bool(path and path.exists())) from error
     except UnsteadyStartError as error:
-        raise RunError(f"{error}; {path} holds the scans before that") from error
+        raise RunError(str(error), f"{path} holds the scans before that") from error
 
 
 def check_output(path: Path, force: bool) -> None:

@@ -43,7 +43,7 @@ def run_campaign(
     if wanted := [trial for path, trial in distinct.items() if path not in outcomes]:
         with (
             connected(scheduler, workers, len(wanted)) as client,
-            show_progress("campaign", len(wanted), enabled=progress, size=f"{len(wanted)} runs") as report,
+            show_progress("campaign", len(wanted), enabled=progress, unit="runs") as report,
         ):
             _make(folder / "runs")
             for count, (trial, outcome) in enumerate(play_all(client, wanted), start=1):

@@ -1,9 +1,11 @@
 """Runs on Dask. A parcel is a task and not scattered data, so the scheduler can make it again when a worker dies."""
 
+import asyncio
 import logging
 import os
 import queue
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -38,10 +40,21 @@ def connected(scheduler: str | None, workers: int | None, runs: int) -> Iterator
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
             address = stack.enter_context(_local_cluster(min(workers or cores, runs)))
         try:
+            if scheduler is not None:
+                with ThreadPoolExecutor(1) as thread:  # A notebook's own thread has an event loop already.
+                    thread.submit(asyncio.run, _greet(scheduler)).result()
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise InputError(f"--scheduler {scheduler}: no Dask scheduler answers there ({error})") from error
+            cause = str(error) or "the port is open, but may be another program's, or the dashboard's"
+            raise InputError(f"--scheduler {scheduler}: no Dask scheduler answers there ({cause})") from error
         yield stack.enter_context(client)
+
+
+async def _greet(address: str) -> None:
+    """A client's time-out leaves out the handshake, so it would wait for ever at a port that stays silent."""
+    options = distributed.Security().get_connection_args("client")
+    greeting = distributed.comm.connect(address, timeout=0.8 * _CONNECT_SECONDS, **options)
+    await (await asyncio.wait_for(greeting, _CONNECT_SECONDS)).close()
 
 
 def _local_cluster(workers: int) -> Any:

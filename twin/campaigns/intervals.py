@@ -36,7 +36,7 @@ def share(hits: np.ndarray, counts: np.ndarray) -> Figure:
     value, z, trials = float(hits.sum() / counts.sum()), stats.norm.ppf(_UPPER), float(runs)
     if runs > 1 and 0 < value < 1:
         variance = _variance(hits, counts) * (stats.t.ppf(_UPPER, runs - 1) / z) ** 2
-        trials = max(value * (1 - value) / max(variance, value * (1 - value) / counts.sum()), runs)
+        trials = max(value * (1 - value) / max(variance, value * (1 - value) / counts.sum()), trials)
     centre, scale = value + z**2 / (2 * trials), 1 + z**2 / trials
     margin = z * math.sqrt(value * (1 - value) / trials + (z / (2 * trials)) ** 2)
     return Figure(value, (centre - margin) / scale if value else 0.0, (centre + margin) / scale if value < 1 else 1.0)

@@ -61,9 +61,9 @@ def _choices(vary: Mapping[str, Iterable[Any]], overrides: Mapping[str, Any]) ->
                 raise InputError("--set gives this key too")
             if isinstance(values, str | Mapping) or not isinstance(values, Iterable) or not (listed := list(values)):
                 raise InputError("give a list of values")
-            labels = [repr(_label(value)) for value in listed]
-            if twice := next((label for label in labels if labels.count(label) > 1), None):
-                raise InputError(f"{twice} is listed twice")
+            labels = [_label(value) for value in listed]
+            if twice := [label for label in labels if labels.count(label) > 1]:
+                raise InputError(f"{twice[0]!r} is listed twice")
             choices[key] = listed
     problems.raise_any()
     return choices

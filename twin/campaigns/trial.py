@@ -54,8 +54,10 @@ def play_trial(packed: bytes, seed: int, release: str) -> dict[str, Any]:
         log.addHandler(notices)
         try:
             return _played(pickle.loads(packed), seed) | {"notices": notices.texts}
-        except (InputError, RunError) as error:
-            return {"error": str(error).partition("; run.h5")[0]}
+        except InputError as error:
+            return {"error": str(error)}
+        except RunError as error:
+            return {"error": error.cause}
         except Exception as error:
             return {"error": describe_failure(error)}
         finally:
@@ -66,10 +68,7 @@ def _played(parcel: Parcel, seed: int) -> dict[str, Any]:
     document = Document(json.loads(parcel.scenario) | {"seed": seed})
     with tempfile.TemporaryDirectory() as folder:
         path, setup = Path(folder) / "run.h5", prepare(document, Problems(), parcel.inputs)
-        try:
-            play(setup, document, path, parcel.estimator, parcel.operators, progress=False)
-        except RunError as error:
-            raise RunError(str(error).replace(str(path), path.name)) from error
+        play(setup, document, path, parcel.estimator, parcel.operators, progress=False)
         card = score_history(path)
         with open_history(path) as file:
             return {"figures": _figures(card, Record(file)), "scorecard": card.to_dict() | {"history": None}}

@@ -134,7 +134,9 @@ LAYOUT = {
         "T2Q", "f8", "the meters', squared", "The summed squared errors of the readings, and of their estimates"
     ),
     "score/counts": Dataset("T2Q", "i4", "1", "How many terms those sums have"),
-    "events": Dataset("R", _EPISODE, "s", "What happened in the plant: `time`, `kind`, `subject`, `detail`"),
+    "events": Dataset(
+        "R", _EPISODE, "s", "What happened in the plant, or to the link: `time`, `kind`, `subject`, `detail`"
+    ),
     "labels": Dataset(
         "R",
         _LABEL,

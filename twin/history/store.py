@@ -131,15 +131,14 @@ def _agree(held: np.ndarray, made: np.ndarray) -> bool:
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Put Ctrl-C off until the block is over. HDF5 cannot take an exception in the middle of a write."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
-        yield
-        return
-    pressed = []
-    handler = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    """Put Ctrl-C and SIGTERM off until the block is over. HDF5 cannot take an exception in the middle of a write."""
+    is_main, came = threading.current_thread() is threading.main_thread(), []
+    numbers = [one for one in (signal.SIGINT, signal.SIGTERM) if is_main and signal.getsignal(one) is not None]
+    handlers = {number: signal.signal(number, lambda number, _: came.append(number)) for number in numbers}
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
-    if pressed:
-        signal.raise_signal(signal.SIGINT)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if came:
+        signal.raise_signal(came[0])

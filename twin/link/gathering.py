@@ -41,6 +41,7 @@ class Gatherer:
         self._came = np.full(count, -np.inf)  # by the wall
         self._is_new, self._is_renewed = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
         self._closed, self._unheard = np.full(switches, UNKNOWN, dtype=np.int8), set(points.statuses)
+        self._seen: set[int] = set()  # every address that has come, listed or not
         self._opened = math.inf  # when the first reading of the next scan came
         self._last: _Moment | None = None
         self._newest_tag, self._in_gap = math.nan, False
@@ -48,6 +49,7 @@ class Gatherer:
 
     def take(self, items: Sequence[Item], wall: float) -> News:
         for item in items:
+            self._seen.add(item.address)
             if item.is_status and item.address in self._points.statuses:
                 yield from self._take_status(item, wall)
             elif not item.is_status and item.address in self._points.meters:
@@ -72,6 +74,11 @@ class Gatherer:
     def is_lacking(self, wall: float) -> bool:
         """Whether a point has not come at all, or will soon be stale."""
         return bool(self._unheard) or wall > self._came.min() + self._stale / 2
+
+    def misfits(self) -> tuple[list[int], list[int]]:
+        """The addresses that are listed and have never come, and those that have come and are not listed."""
+        listed = self._points.meters.keys() | self._points.statuses.keys()
+        return sorted(listed - self._seen), sorted(self._seen - listed)
 
     def _take_reading(self, item: Item, wall: float) -> News:
         meter = self._points.meters[item.address]

@@ -12,7 +12,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gridmodel.catalogue import Catalogue
+from gridmodel.catalogue import Catalogue, listing
 from gridmodel.errors import InputError, Problems
 from gridmodel.telemetry import BreakerEvent, Scan
 from gridmodel.units import format_time, parse_time
@@ -78,6 +78,11 @@ def listen_to(
             )
         start = datetime.fromtimestamp(gatherer.start, UTC).isoformat(timespec="milliseconds")
         _record(chain([first], news), study, start, path, call.connect)
+    absent, unlisted = ([str(address) for address in group] for group in gatherer.misfits())
+    if absent:
+        log.warning(f"{len(absent)} of the points in {point_list} never came: {listing(absent)}")
+    if unlisted:
+        log.info(f"{len(unlisted)} of the outstation's points are not in {point_list}: {listing(unlisted)}")
     return path
 
 

@@ -51,8 +51,7 @@ class PointList:
 
     def __init__(self, path: Path) -> None:
         self._table = table = read_table(path, ("ioa", "id", "sigma"))
-        kind = table.column("type") if "type" in map(str.casefold, table.header) else None
-        self._rows = [row for row in table.rows() if kind is None or not row.cells[kind].upper().startswith("C_")]
+        self._rows = [row for row in table.rows() if not self._cell(row, "type").upper().startswith("C_")]
 
     @property
     def meter_list(self) -> Table:
@@ -66,7 +65,9 @@ class PointList:
                 if address in points.meters or address in points.statuses:
                     raise InputError(f"the ioa {address} is listed twice")
                 if self._is_meter(row):
-                    points.meters[address] = meters.find(text, catalogue)
+                    points.meters[address] = meter = meters.find(text, catalogue)
+                    if (unit := self._cell(row, "unit")).casefold() not in ("", meters.unit(meter).casefold()):
+                        raise InputError(f"{text} must be sent in {meters.unit(meter)}, and its unit is '{unit}'")
                 elif len(switches := catalogue.switches(text)) != 1:
                     ids = " or ".join(catalogue.network.switches.ids[switch] for switch in switches)
                     raise InputError(f"a status is of one breaker, so name {ids}")
@@ -76,6 +77,10 @@ class PointList:
                     points.statuses[address] = switches[0]
         problems.raise_any()
         return points
+
+    def _cell(self, row: Row, title: str) -> str:
+        """Of a column that may be absent."""
+        return row.cells[self._table.column(title)] if title in map(str.casefold, self._table.header) else ""
 
     def _is_meter(self, row: Row) -> bool:
         return looks_like_meter(row.cells[self._table.column("id")])

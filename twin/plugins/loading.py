@@ -68,5 +68,7 @@ def describe_failure(error: BaseException) -> str:
         for frame in traceback.extract_tb(error.__traceback__)
         if not is_ours(frame.filename) and "importlib" not in frame.filename
     ]
-    place = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
+    if not frames:
+        return f"{type(error).__name__}: {error}"
+    file, line, function, _ = frames[0]  # Code that was sent to a worker has lost its file's name.
+    return f"{type(error).__name__}: {error} ({f'in {function}' if file.startswith('<dynamic') else file}, line {line})"

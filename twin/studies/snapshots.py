@@ -33,12 +33,13 @@ class Snapshots:
             raise InputError(f"{path} has three phases, whose state a balanced pandapower network cannot hold")
 
     def scan_at(self, time: float | str | None) -> int:
-        """The last one at that time or before; or the last of all."""
+        """The last one at that time or before; or the last of all, unless that only marks a gap in a link."""
         times = self._file["time"]
         if not len(times):
             raise InputError(f"{self._path} has no scans")
         if time is None:
-            return len(times) - 1
+            gaps = [when for when, kind, *_ in table(self._file, "events") if kind in ("link-lost", "stale")]
+            return len(times) - 1 - (times[-1] in gaps)
         seconds, period = parse_time(time), settings_of(self._file)["scada"].get("period", 0)
         if not times[0] - 1e-9 <= seconds <= times[-1] + period + 1e-9:
             span = f"{format_time(times[0])} to {format_time(times[-1])}"

@@ -1,4 +1,5 @@
 import json
+import socket
 import sys
 from pathlib import Path
 
@@ -120,20 +121,26 @@ def test_a_scheduler_with_no_shared_files_loses_a_worker_midway(start, tmp_path)
     [
         ({"vary": {"scada.nose": [1, 2]}}, "--vary scada.nose.*noise"),
         ({"vary": {"scada.noise": [1, -2]}}, "--vary scada.noise"),
-        ({"vary": {"scada.noise": [1, 1]}}, "1 is listed twice"),
+        ({"vary": {"scada.noise": [1, 1.0]}}, "1 is listed twice"),
         ({"vary": {"scada.noise": 1}}, "list of values"),
         ({"vary": {"seed": [1, 2]}}, "--seeds gives"),
         ({"vary": {"scada.noise": [1]}, "set": {"scada.noise": 2}}, "--set gives this key too"),
         ({"seeds": 0}, "--seeds 0"),
         ({"seeds": 10**6}, "limit"),
         ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "--workers is for the local cluster"),
-        ({"scheduler": "nonsense://x"}, "no Dask scheduler"),
+        ({"scheduler": "http://127.0.0.1:1"}, "no Dask scheduler"),
     ],
 )
 def test_bad_input_plays_nothing(options, message):
     with pytest.raises(twin.InputError, match=message):
         twin.campaign("trip.toml", "out", **{"seeds": 2} | options)
     assert not Path("out").exists()
+
+
+def test_a_port_that_stays_silent_is_given_up(monkeypatch):
+    monkeypatch.setattr("twin.campaigns.cluster._CONNECT_SECONDS", 0.3)
+    with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(twin.InputError, match="the port is open"):
+        twin.campaign("trip.toml", "out", seeds=1, scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
 
 
 def test_a_strangers_table_is_kept():

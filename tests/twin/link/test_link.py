@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import twin
-from support import History, free_port, table, until
+from support import History, free_port, runpp, table, until
 
 SCENARIO = """
 duration = "1 h"
@@ -94,6 +94,7 @@ def test_two_processes_find_an_unreported_trip_and_survive_a_restart(serve, star
     plain = History(twin.run("trip.toml", "plain.h5", set={"duration": 200}))
     np.testing.assert_array_equal(served["estimate/vm_pu"], plain["estimate/vm_pu"])
     assert live.card.complete
+    np.testing.assert_allclose(abs(runpp(twin.snapshot(live.path))), live["estimate/vm_pu"][-2], atol=1e-6)
     with h5py.File(live.path) as file:
         assert [row[1] for row in table(file, "events")] == ["link-lost", "restored", "link-lost"]
     assert (np.diff(live["time"]) > 0).all()
@@ -139,23 +140,23 @@ def test_a_master_interrogates_and_opens_a_breaker(serve, strict):
 
 
 def test_by_default_it_is_on_loopback_and_takes_no_command(serve):
-    process = serve("--speed", 8, "--set", "duration=16")
+    process, wire = serve("--speed", 8), Wire(serve.port)
     assert f"serving 127.0.0.1:{serve.port}" in process.said()
     with pytest.raises(twin.InputError, match="another program has that port"):
         twin.serve("minimal", port=serve.port)
     assert not list(Path().glob("minimal*"))
     assert set(pd.read_csv("points.csv").type) == {"M_DP_TB_1", "M_ME_TF_1"}
-
-
-def test_a_command_is_refused_unless_allowed(serve):
-    process, wire = serve("--speed", 8, "--set", "duration=24"), Wire(serve.port)
     wire.send(46, 20001, 1)
     assert wire.next(46)[0] & 0x40
-    assert process.wait(120) == 0
+    for _ in range(12):  # two scans
+        wire.next(36)
+    process.terminate()
+    assert process.wait(120) == 1
+    assert "interrupted" in process.said()
     assert History(twin.score("trip.h5"))["truth/closed"].all()
 
 
-def test_another_outstation_with_flags_and_no_tags(play):
+def test_another_outstation_with_flags_and_no_tags(play, caplog):
     run, port = play(duration=4), free_port()
     server = c104.Server(ip="127.0.0.1", port=port)
     station, values = server.add_station(7), run["scada/value"][0].astype(np.float32)
@@ -163,9 +164,9 @@ def test_another_outstation_with_flags_and_no_tags(play):
     for k, value in enumerate(values.tolist()):
         station.add_point(500 + k, c104.Type.M_ME_NC_1).info = c104.ShortInfo(value, flags.get(k, c104.Quality()))
     station.add_point(1, c104.Type.M_SP_NA_1).value = True
-    rows = {"id": [*run.meters, run.switches[2]], "ioa": [*range(500, 500 + len(values)), 1]}
-    pd.DataFrame(rows | {"sigma": [*run["network/sigma"], None]}).to_csv("points.csv", sep=";", decimal=",")
-    options = {"points": "points.csv", "connect": f"localhost:{port}", "duration": 2}
+    rows = {"id": [*run.meters, *run.switches[2:4]], "ioa": [*range(500, 500 + len(values)), 1, 2]}
+    pd.DataFrame(rows | {"sigma": [*run["network/sigma"], None, None]}).to_csv("points.csv", sep=";", decimal=",")
+    options = {"points": "points.csv", "connect": f"localhost:{port}", "duration": 2, "period": 0.5}
     server.start()
     try:
         with pytest.raises(twin.RunError, match="refuses to be interrogated at the common address 1"):
@@ -176,6 +177,7 @@ def test_another_outstation_with_flags_and_no_tags(play):
     values[list(flags)] = np.nan
     np.testing.assert_array_equal(live["scada/value"], [values])
     assert live["scada/closed"][0, :4].tolist() == [-1, -1, 1, -1]
+    assert "1 of the points in points.csv never came: 2" in caplog.text
     assert twin.replay(live.path).scans == 1
     assert twin.report(live.path).exists()
 
@@ -194,6 +196,7 @@ def test_no_answer_is_a_failure():
         ("2.5,v:bus:1,0.01", {}, "line 3: ioa is 2.5"),
         ("2,v:bus:99,0.01", {}, "line 3: .*bus:99"),
         ("2,v:bus:1,", {}, "line 3: v:bus:1: sigma is empty"),
+        ("2,p:bus:1,1,kW", {}, "line 3: p:bus:1 must be sent in MW"),
         ("2,line:3,", {}, "name breaker:line:3:from or breaker:line:3:to"),
         ("", {"connect": "127.0.0.1"}, "HOST:PORT"),
         ("", {"connect": "127.0.0.1:70000"}, "from 1 to 65535"),
@@ -202,7 +205,7 @@ def test_no_answer_is_a_failure():
     ],
 )
 def test_bad_input_to_listen(row, options, message):
-    Path("points.csv").write_text(f"ioa,id,sigma\n1,v:bus:0,0.01\n{row}\n")
+    Path("points.csv").write_text(f"ioa,id,sigma,unit\n1,v:bus:0,0.01,pu\n{row}\n")
     with pytest.raises(twin.InputError, match=message):
         twin.listen("case14", points="points.csv", **{"connect": f"127.0.0.1:{free_port()}", "duration": 1} | options)
 
