@@ -9,8 +9,8 @@ from scipy import sparse
 
 from estimator.solve.equations import phasor_slopes
 from estimator.solve.fit import Fit
-from gridmodel.projection import residual_products
-from gridmodel.sparse import rows_of
+from gridmodel.numerics.projection import residual_products
+from gridmodel.numerics.sparse import rows_of
 
 # What the state absorbs but for this share leaves only rounding error behind.
 ABSORBED = 1e-7

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator.solve.fit import Fit
 from estimator.window import Past, Window
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 KEPT_SCANS = 96  # the most that one diagnosis weighs
 # One scan counts for no more than this many sigmas, so that a spike raises no alarm.

@@ -8,8 +8,8 @@ from estimator.beliefs import Beliefs
 from estimator.disturbance import Disturbances, shows_short_circuit
 from estimator.explain import Explainer, Explanation
 from estimator.findings import Findings
-from estimator.forecast import Forecaster
-from estimator.gaps import fill_gaps, implausible
+from estimator.forecasts.forecaster import Forecaster
+from estimator.forecasts.gaps import fill_gaps, implausible
 from estimator.learning import Learner
 from estimator.limits import Limits
 from estimator.models import Belief, Models

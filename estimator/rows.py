@@ -11,9 +11,9 @@ import numpy as np
 from gridmodel.catalogue import Catalogue
 from gridmodel.chain import Chain
 from gridmodel.errors import Problems
-from gridmodel.graphs import components
 from gridmodel.meters import Meters
 from gridmodel.network import Network, Role
+from gridmodel.numerics.graphs import components
 from gridmodel.quantities import Quantity
 
 # A constraint enters the gain matrix as a reading this much finer than a power meter at its

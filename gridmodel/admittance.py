@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from gridmodel.graphs import Laplacian
 from gridmodel.network import Branches, Network, Role
+from gridmodel.numerics.graphs import Laplacian
 from gridmodel.topology import Topology
 
 _CLOCK_HOUR = np.pi / 6

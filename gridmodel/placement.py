@@ -8,12 +8,12 @@ import numpy as np
 
 from gridmodel.catalogue import Catalogue
 from gridmodel.errors import InputError
-from gridmodel.graphs import Laplacian
+from gridmodel.files.tables import Table
 from gridmodel.meters import Meters, MeterSpec, define_meters
 from gridmodel.network import Network, Role
+from gridmodel.numerics.graphs import Laplacian
 from gridmodel.quantities import Quantity
 from gridmodel.regions import metered_region
-from gridmodel.tables import Table
 from gridmodel.topology import process
 from gridmodel.wiring import PHASES
 

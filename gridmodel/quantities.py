@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 _DEGREES = 180 / math.pi
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from gridmodel.graphs import components
 from gridmodel.network import Network
+from gridmodel.numerics.graphs import components
 
 _Table = TypeVar("_Table")
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridmodel.graphs import components
 from gridmodel.network import Network, Role
+from gridmodel.numerics.graphs import components
 from gridmodel.wiring import Coupling
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gridmodel.errors import InputError, nearest
+from gridmodel.errors import InputError, Problems, nearest
+from gridmodel.files.limits import SCENARIO_BYTES, check_size
+from gridmodel.files.text import read_text
 from gridmodel.importers import is_network
-from gridmodel.limits import SCENARIO_BYTES, check_size
-from gridmodel.text import read_text
 from scenarios.library import shipped
 
 LIST_NAMES = ("equipment", "events", "random", "operators", "expect")
@@ -156,3 +156,12 @@ def _key_lines(text: str) -> dict[str, int]:
         elif key := _KEY.match(line):
             lines[prefix + key[1]] = number
     return lines
+
+
+def compose(source: Any, overrides: Mapping[str, Any], problems: Problems) -> Document:
+    """`source` is what `open_document` takes, or a pandapower network to play with the default settings."""
+    document = open_document({"network": {"source": source}} if is_network(source) else source)
+    for key, value in overrides.items():
+        with problems.at():
+            document.override(key, value)
+    return document

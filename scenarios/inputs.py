@@ -7,11 +7,11 @@ from typing import NamedTuple
 from estimator.results import Lessons
 from gridmodel.catalogue import Catalogue, listing
 from gridmodel.errors import InputError, Problems, nearest
+from gridmodel.files.limits import PROFILE_BYTES, check_size
+from gridmodel.files.tables import Table, read_table
 from gridmodel.importers import Imported
-from gridmodel.limits import PROFILE_BYTES, check_size
 from gridmodel.meters import Meters, define_meters
 from gridmodel.placement import read_meter_list
-from gridmodel.tables import Table, read_table
 from plant.loads.files import Reading, read_profiles
 from plant.loads.profiles import NO_PROFILE, OF_LOADS, Profile
 from plant.settings import BUILT_IN_PROFILES

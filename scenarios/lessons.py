@@ -8,8 +8,8 @@ from estimator.results import Calibration, Lessons, Stage
 from estimator.settings import STARTS
 from gridmodel.catalogue import Catalogue
 from gridmodel.errors import InputError, Problems, nearest
+from gridmodel.files.tables import Row, Table, read_table
 from gridmodel.meters import Meters
-from gridmodel.tables import Row, Table, read_table
 
 # For a curve that says nothing of where it was learnt, or how well: in sigmas.
 _RANGE, _DEVIATION = 100.0, 0.1

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gridmodel import limits
 from gridmodel.errors import InputError, Problems
+from gridmodel.files import limits
 from gridmodel.units import format_time
 from plant.events import AnyEvent, StatusError
 from plant.loads.profiles import DAY

@@ -1,47 +1,30 @@
 """From a scenario as written to everything that a run needs, with all its faults reported at once."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from estimator.allocation import load_sizes
-from estimator.external import area_model
-from estimator.limits import limited_quantities
-from estimator.results import Lessons
-from estimator.rows import zero_injection_buses
-from estimator.settings import EstimatorSettings
-from estimator.suitability import check_method
 from gridmodel.catalogue import Catalogue, listing
 from gridmodel.errors import InputError, Problems
-from gridmodel.importers import Imported, import_network, is_network
+from gridmodel.importers import Imported
 from gridmodel.meters import Meters
-from gridmodel.network import Network
-from gridmodel.regions import metered_region
-from gridmodel.tables import read_table
 from gridmodel.units import format_time
 from plant.equipment import AnyEquipment
-from plant.events import AnyEvent, Fault
+from plant.events import Fault
 from plant.loads.files import Reading
 from plant.loads.schedule import Demand
 from plant.loads.shapes import assign_shapes
 from plant.outfit import Outfit
-from plant.script import Cue, as_heard, bind
-from plant.steady.nominal import base_case
+from plant.script import Cue, as_heard
 from plant.transient.sections import sections_of, wave_modes
-from scenarios.chance import Chance
-from scenarios.document import Document, open_document
+from scenarios.cues import leave_out_late, random_cues, scripted_cues
+from scenarios.document import Document
+from scenarios.estimator_checks import check_estimator
 from scenarios.expectations import with_ids
 from scenarios.inputs import Inputs, read_meters, read_profile, with_sigmas
-from scenarios.lessons import read_lessons
-from scenarios.limits import check_event_count, check_length, check_steps, waveform_spans
+from scenarios.limits import check_steps, waveform_spans
+from scenarios.network import load_network
 from scenarios.operators import check_operator
 from scenarios.schema import Scenario
-from scenarios.validation import LISTS, validate_list, validate_settings
-
-_SOURCE = "network.source"
-_NO_LESSONS = "with allocated loads the estimator judges each scan alone: it learns no sigma, curve or parameter"
+from scenarios.validation import LISTS, validate_list
 
 
 @dataclass(frozen=True)
@@ -55,106 +38,12 @@ class Setup:
     notices: list[str]
 
 
-def compose(source: Any, overrides: Mapping[str, Any], problems: Problems) -> Document:
-    """`source` is what `open_document` takes, or a pandapower network to play with the default settings."""
-    document = open_document({"network": {"source": source}} if is_network(source) else source)
-    for key, value in overrides.items():
-        with problems.at():
-            document.override(key, value)
-    return document
-
-
-def load_network(
-    document: Document, problems: Problems, stored: Imported | None = None
-) -> tuple[Scenario, Imported | None]:
-    """The settings without the lists, and the network if it is sound. Raises `InputError` at once past a limit."""
-    section = document.data.get("network")
-    net = section.get("source") if isinstance(section, dict) else None
-    if is_network(net):
-        document.data["network"]["source"] = str(getattr(net, "name", "") or "network")
-    scenario, imported = validate_settings(document, problems), stored
-    try:
-        check_length(document, scenario)
-    except InputError as error:
-        raise InputError(*problems.found, *error.problems) from None
-    if scenario.network.source and not stored:
-        with problems.at(document.place(_SOURCE)):
-            imported = import_network(net, document.folder(_SOURCE))
-        if imported and scenario.network.substations:
-            plain, imported = imported, None
-            with problems.at(document.place("network.substations")):
-                imported = plain.with_substations(scenario.network.substations)
-        if imported and (billing := scenario.network.billing):
-            with problems.at(document.place("network.billing")):
-                imported = imported.with_billing(read_table(document.folder("network.billing") / billing, ("load",)))
-        if imported:
-            plain, imported = imported, None
-            with problems.at(document.place("network.phases")):
-                imported = plain.with_phases(scenario.network)
-        if imported:
-            plain, imported = imported, None
-            with problems.at(document.place("network.area")):
-                imported = plain.with_area(scenario.network.area)
-    elif net == "":
-        problems.add(f"{document.place(_SOURCE) or 'the network'}: is empty")
-    return scenario, imported
-
-
-def check_estimator(
-    document: Document,
-    scenario: Scenario,
-    imported: Imported,
-    meters: Meters | None,
-    problems: Problems,
-    stored: Inputs | None = None,
-) -> Lessons | None:
-    """Returns what the estimator starts from."""
-    settings, lessons = scenario.estimator, None
-    if scenario.network.phases == 3 and scenario.scada.chain:
-        problems.add(
-            f'{document.place("scada.instruments")}: "chain" is for meters that sum the phases, and these do not'
-        )
-    network, metered = imported.network, meters
-    if imported.area is not None and meters:
-        with problems.at(document.place("network.area")):
-            network, metered = _own_area(imported, meters, settings)
-    if settings.loads != "metered":
-        with problems.at(document.place("estimator.loads")):
-            notice = load_sizes(imported.network, imported.customers(), settings.loads)[1]
-            imported.notices.extend(filter(None, [notice, _NO_LESSONS]))
-    if settings.limits:
-        with problems.at(document.place("estimator.limits")):
-            limited_quantities(network, settings)
-    with problems.at(document.place("estimator.zero_injections")):
-        zero_injection_buses(network, settings.zero_injections)
-    if meters and metered:
-        with problems.at(document.place("estimator.method")):
-            check_method(settings, network, metered, settings.dependent and bool(scenario.scada.chain))
-        if stored and not document.is_overridden("estimator.start"):
-            return stored.lessons
-        with problems.at(document.place("estimator.start")):
-            lessons = read_lessons(
-                settings.start, document.folder("estimator.start"), Catalogue(imported.network), meters
-            )
-    return lessons
-
-
-def _own_area(imported: Imported, meters: Meters, settings: EstimatorSettings) -> tuple[Network, Meters]:
-    assert imported.area is not None
-    if settings.loads != "metered":
-        raise InputError('an area needs estimator.loads = "metered"')
-    region = metered_region(imported.network, imported.area)
-    if len(foreign := np.flatnonzero(~np.isin(meters.point, np.setdiff1d(region.points, region.boundary)))):
-        raise InputError(f"these meters lie outside it and its ties: {listing([meters.ids[k] for k in foreign])}")
-    return area_model(imported.network, imported.area, meters, base_case(imported.network).voltage)
-
-
 def prepare(document: Document, problems: Problems, stored: Inputs | None = None) -> Setup:
     """Raises `InputError` with the `problems` found so far and all further ones. A history brings `stored` inputs."""
     scenario, imported = load_network(document, problems, stored.imported if stored else None)
     lists = {name: validate_list(name, document, problems) for name in LISTS}
     entries = {name: [entry for entry, _ in found] for name, found in lists.items()}
-    notices = _leave_out_late(document, scenario, entries, problems)
+    notices = leave_out_late(document, scenario, entries, problems)
     if imported is None:
         raise InputError(*problems.found)
     if entries["operators"]:
@@ -178,9 +67,9 @@ def prepare(document: Document, problems: Problems, stored: Inputs | None = None
         with problems.at(document.place(f"expect.{number}")):
             if expectation and meters:
                 entries["expect"][number] = with_ids(expectation, catalogue, meters, list(scenario.history.omit))
-    cues = _scripted_cues(document, lists["events"], catalogue, meters, problems)
+    cues = scripted_cues(document, lists["events"], catalogue, meters, problems)
     if meters:
-        cues += _random_cues(document, scenario, entries, catalogue, meters, problems, notices)
+        cues += random_cues(document, scenario, entries, catalogue, meters, problems, notices)
     cues = [cue for cue in cues if cue.event.at < scenario.duration]
     cues = [as_heard(cue, imported.heard) for cue in cues]
     notices += _check_contingencies(document, scenario, problems)
@@ -239,50 +128,6 @@ def _read_files(
     return meters, reading
 
 
-def _scripted_cues(
-    document: Document,
-    events: list[tuple[AnyEvent | None, dict[str, Any]]],
-    catalogue: Catalogue,
-    meters: Meters | None,
-    problems: Problems,
-) -> list[Cue]:
-    cues = []
-    for number, (event, table) in enumerate(events):
-        key = "meter" if table.get("meter") is not None else "element"
-        with problems.at(document.place(f"events.{number}.{key}")):
-            if event and meters:
-                cues.append(bind(event, catalogue, meters))
-            elif key == "element" and isinstance(table.get(key), str):
-                catalogue.id(table[key])
-            elif meters and isinstance(table.get(key), str):
-                meters.find(table[key], catalogue)
-    return cues
-
-
-def _random_cues(
-    document: Document,
-    scenario: Scenario,
-    entries: dict[str, list[Any]],
-    catalogue: Catalogue,
-    meters: Meters,
-    problems: Problems,
-    notices: list[str],
-) -> list[Cue]:
-    with problems.at(document.place("random" if entries["random"] else "events")):
-        check_event_count(filter(None, entries["events"]), filter(None, entries["random"]), scenario.duration)
-    if not entries["random"]:
-        return []
-    chance = Chance(catalogue, meters, scenario.seed)
-    for number, rate in enumerate(entries["random"]):
-        with problems.at(document.place(f"random.{number}")):
-            if rate:
-                chance.add(rate)
-    cues = [] if problems.found else [bind(event, catalogue, meters) for event in chance.draw(scenario.duration)]
-    if chance.unplaced:
-        notices.append(f"{chance.unplaced} of the random events found nothing free to strike, and are left out")
-    return cues
-
-
 def _outfit(
     document: Document,
     scenario: Scenario,
@@ -310,25 +155,3 @@ def _outfit(
         with problems.at(document.place("plant.lines")):
             wave_modes(network, outfit, sections_of(network, outfit), scenario.plant.step)
     return outfit
-
-
-def _leave_out_late(
-    document: Document, scenario: Scenario, entries: dict[str, list[Any]], problems: Problems
-) -> list[str]:
-    """What comes after the end is a mistake, unless an override has cut the scenario short. Returns notices."""
-    if "duration" in document.data and "duration" not in scenario.model_fields_set:
-        return []
-    notices, late_subjects = [], set()
-    for name, field, word in (("events", "at", "events"), ("expect", "after", "expectations")):
-        count = 0
-        for number, entry in enumerate(entries[name]):
-            key, time = f"{name}.{number}.{field}", getattr(entry, field, None)
-            if (time or 0) >= scenario.duration or (time is None and getattr(entry, "subject", None) in late_subjects):
-                entries[name][number], count = None, count + 1
-                late_subjects |= {getattr(entry, "meter", None), getattr(entry, "element", None)} - {None}
-                if time and (document.is_overridden(key) or not document.is_overridden("duration")):
-                    at, end = format_time(time), format_time(scenario.duration)
-                    problems.add(f"{document.place(key)}: {at} is not before the end, as duration is {end}")
-        late_subjects -= {getattr(entry, key, None) for entry in entries[name] for key in ("meter", "element")}
-        notices += [f"{count} of the {word} come after the end and are left out"] * bool(count)
-    return notices

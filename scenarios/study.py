@@ -11,13 +11,15 @@ import numpy as np
 from estimator.results import Lessons
 from gridmodel.catalogue import Catalogue, listing
 from gridmodel.errors import InputError, Problems
+from gridmodel.files.scans import Recording, read_scans, sort_columns
+from gridmodel.files.tables import Table, read_table
 from gridmodel.importers import Imported, frame_table, is_frame
 from gridmodel.meters import Meters, define_meters, is_per_phase
 from gridmodel.placement import read_meter_list, with_usual_sigmas
-from gridmodel.scans import Recording, read_scans, sort_columns
-from gridmodel.tables import Table, read_table
 from gridmodel.telemetry import UNKNOWN, Scan
-from scenarios.loader import check_estimator, compose, load_network
+from scenarios.document import compose
+from scenarios.estimator_checks import check_estimator
+from scenarios.network import load_network
 from scenarios.schema import Scenario
 
 _METER_KEYS: tuple[str, ...] = ("voltage_sigma_pu", "injection_sigma", "flow_sigma", "full_scale_mva", "breaker_meters")

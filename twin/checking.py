@@ -21,7 +21,7 @@ from gridmodel.topology import process
 from plant.steady.nominal import base_case
 from scenarios.study import open_study
 from twin.printing import Printable, named
-from twin.running import running
+from twin.work import running
 
 _MOST_IDS, _MOST_GROUPS = 40, 12
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from twin.extras import require
+from gridmodel.extras import require
 
 if TYPE_CHECKING:
     from twin.campaigns.summary import Campaign

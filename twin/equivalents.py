@@ -15,9 +15,10 @@ from gridmodel.errors import InputError, Problems, nearest
 from gridmodel.importers import is_frame
 from gridmodel.units import parse_time
 from plant.transient.classical import swing_model
-from scenarios.loader import compose, prepare
+from scenarios.document import compose
+from scenarios.loader import prepare
 from twin.frames import keyed_frame, series_frame
-from twin.running import running
+from twin.work import running
 
 __all__ = ["Swings", "coherent", "induction_equivalent"]
 

@@ -19,6 +19,7 @@ from gridmodel.catalogue import listing
 from gridmodel.errors import Problems
 from scenarios.inputs import Inputs
 from scenarios.study import open_study
+from twin.estimators import our_estimator
 from twin.frames import (
     branch_frame,
     bus_frame,
@@ -31,9 +32,9 @@ from twin.frames import (
 from twin.history.contents import Contents
 from twin.history.size import announce_size, scan_bytes
 from twin.history.writer import HistoryWriter
-from twin.plugins.estimators import our_estimator
+from twin.outputs import check_history
 from twin.printing import Printable, named, new_table, number, print_findings, print_parameters
-from twin.running import check_output, log, running
+from twin.work import log, running
 
 _WORDS = {status: status.name.lower().replace("_", " ") for status in Status}
 _MOST_BUSES = 30
@@ -125,7 +126,7 @@ def estimate_data(
     path = Path(output) if output else None if named_input is None else Path(f"{Path(named_input).stem}.h5")
     if path:
         with problems.at():
-            check_output(path, force)
+            check_history(path, force)
     with open_study(network, scans, meters, overrides, problems, needs_readings=True) as study:
         assert study.recording
         times, grid = study.recording.times, study.imported.network

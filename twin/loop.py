@@ -10,7 +10,6 @@ import numpy as np
 import simpy
 
 from gridmodel.telemetry import BreakerEvent, Scan
-from gridmodel.wiring import single_line
 from plant.grid import Grid
 from plant.loads.schedule import Loads
 from plant.metering.channel import Channel
@@ -18,15 +17,15 @@ from plant.metering.instruments import Instruments
 from plant.metering.skew import Skew
 from plant.metering.statuses import StatusContacts
 from plant.script import Plant
-from plant.state import GridState
 from plant.transient.recording import Columns, buses_near
+from plant.truth import Truth, truth_of
 from scenarios.loader import Setup
+from twin.estimators import Estimator
 from twin.history.checkpoint import Checkpoints
 from twin.history.writer import HistoryWriter
 from twin.operators.picture import BY_ORDER, Command, Picture
 from twin.operators.room import ControlRoom, obey
-from twin.plugins.estimators import Estimator
-from twin.world import Beat, Message, SentCommands, SentScan, Truth, Turn, World, tick_of, time_of
+from twin.world import Beat, Message, SentCommands, SentScan, Turn, World, tick_of, time_of
 
 _Process = Generator[simpy.Event, Any, None]
 
@@ -210,25 +209,11 @@ class Loop:
             if self._mode == "transient":
                 scripted = [bus for cue in self._setup.cues for bus in cue.buses]
                 self._disturb(scripted or [int(grid.network.injections.bus[0])])
-        truth = self._truth(state := grid.state())
+        truth = truth_of(grid, state := grid.state(), self._setup.inputs.meters)
         sampled = world.skew.sampled(time, truth.value, world.last_event) if world.skew else truth.value
         scan = Scan(time, instruments.read(number, time, sampled, state), contacts.reported, grid.positions)
         arrival, scan = world.channel.carry_scan(number, scan)
         self._send(arrival, Turn.ARRIVAL, SentScan(scan, truth))
-
-    def _truth(self, state: GridState | None) -> Truth:
-        grid, meters = self._world.plant.grid, self._setup.inputs.meters
-        buses = len(grid.network.metered.buses.labels)
-        voltage, value = np.full(buses, np.nan + 0j), np.full(len(meters), np.nan)
-        if state:
-            voltage = np.where(state.dead[:buses], np.nan, state.voltage[:buses])
-            value = meters.read(state.voltage, state.current)
-        size, angle = np.abs(voltage), np.angle(voltage, deg=True)
-        if not grid.network.wiring:
-            return Truth(size, angle, value, grid.closed)
-        phases = size.reshape(-1, 3), angle.reshape(-1, 3)
-        size, angle = single_line(*phases)
-        return Truth(size, angle, value, grid.closed, *phases)
 
     def _send_event(self, event: BreakerEvent) -> None:
         if (arrival := self._world.channel.carry_event(event)) is not None:

@@ -11,17 +11,19 @@ import numpy as np
 
 from gridmodel.errors import InputError, Problems
 from gridmodel.telemetry import UNKNOWN, BreakerEvent, Scan
+from plant.truth import Truth
 from scenarios.document import Document
 from scenarios.loader import prepare
+from twin.estimators import new_estimator
 from twin.history.contents import Contents, stored_inputs
 from twin.history.layout import WINDOW_LAYOUT
 from twin.history.reader import blocks, open_history, origin_of, reading, settings_of, table
 from twin.history.size import announce_size, scan_bytes
 from twin.history.writer import HistoryWriter
-from twin.plugins.estimators import new_estimator
+from twin.outputs import check_history
+from twin.plugins.estimators import check_own_estimator
 from twin.plugins.loading import name_of
-from twin.running import check_output, check_own_estimator, running
-from twin.world import Truth
+from twin.work import running
 
 _SECTIONS = ("estimator", "history", "score", "expect")
 
@@ -34,7 +36,7 @@ def replay_history(
         with problems.at():
             if path.exists() and path.samefile(source):
                 raise InputError(f"the output {path} is the history to be replayed; name another file with -o")
-            check_output(path, force)
+            check_history(path, force)
         check_own_estimator(own, overrides, problems)
         stored, count = settings_of(file), len(file["time"])
         setup = prepare(_document(file, source, overrides, problems), problems, stored_inputs(file, source))

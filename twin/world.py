@@ -10,9 +10,10 @@ from gridmodel.telemetry import BreakerEvent, Scan
 from plant.metering.channel import Channel
 from plant.metering.skew import Skew
 from plant.script import Plant
+from plant.truth import Truth
+from twin.estimators import Estimator
 from twin.operators.picture import Command
 from twin.operators.room import ControlRoom
-from twin.plugins.estimators import Estimator
 
 
 class Turn(IntEnum):
@@ -41,15 +42,6 @@ class Beat(NamedTuple):
     tick: int
     flips: float  # 0 as it begins, odd when it is undone for a while, and inf at its end
     cue: int
-
-
-class Truth(NamedTuple):
-    vm_pu: np.ndarray
-    va_degree: np.ndarray
-    value: np.ndarray
-    closed: np.ndarray
-    vm_pu_abc: np.ndarray | None = None
-    va_degree_abc: np.ndarray | None = None
 
 
 class SentScan(NamedTuple):

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 import twin
-from estimator.autoregression import Autoregression
+from estimator.forecasts.autoregression import Autoregression
 from estimator.online import OnlineEstimator
 from estimator.results import Estimate, Status
 from estimator.settings import EstimatorSettings

@@ -14,7 +14,7 @@ from estimator.meters.checks import IDENTIFIABLE, Check, checks
 from estimator.meters.window_variances import window_sigmas
 from estimator.settings import EstimatorSettings
 from estimator.solve.fit import Fit, Problem
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 # Page's CUSUM of the log-likelihood ratio for a doubled sigma.
 _SLOPE, _COST, _ALARM = 0.375, np.log(2), 30.0

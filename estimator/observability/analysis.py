@@ -9,7 +9,7 @@ from estimator.observability.topological import MeterGraph
 from estimator.solve.fit import Fit, Problem
 from estimator.solve.model import Model
 from estimator.statuses.blind import blind_switches
-from gridmodel.graphs import components
+from gridmodel.numerics.graphs import components
 from gridmodel.quantities import Quantity
 
 Method = Literal["numerical", "topological"]

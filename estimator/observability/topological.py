@@ -10,8 +10,8 @@ import numpy as np
 
 from estimator.observability.forest import Edge, grow_forest
 from estimator.rows import RowTable
-from gridmodel.graphs import components
 from gridmodel.network import Network
+from gridmodel.numerics.graphs import components
 from gridmodel.quantities import Quantity
 from gridmodel.topology import Topology
 

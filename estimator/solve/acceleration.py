@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 MEMORY = 5
 

@@ -16,9 +16,9 @@ from scipy import sparse
 from estimator.rows import RowTable
 from estimator.solve.equations import Equations, fill_phasors
 from gridmodel.chain import PHASES, Chain, metered
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Rows, rows_of
 from gridmodel.quantities import Quantity, gradient
-from gridmodel.sparse import Rows, rows_of
 
 _STALE = 0.15  # the share of a reading's sigma by which its row of B may be out of date
 

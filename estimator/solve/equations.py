@@ -11,10 +11,10 @@ from scipy import sparse
 
 from estimator.rows import RowTable
 from gridmodel.admittance import point_currents
-from gridmodel.compiled import kernel
 from gridmodel.network import Network
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Rows, rows_of
 from gridmodel.quantities import Quantity, gradient, magnitude, measure, moved, power
-from gridmodel.sparse import Rows, rows_of
 from gridmodel.topology import Topology
 
 LONGEST_STEP = 0.5

@@ -16,11 +16,11 @@ from estimator.rows import RowTable
 from estimator.solve.acceleration import Trail, accelerate, new_trail
 from estimator.solve.references import ReferenceFrame, References, realign
 from estimator.solve.system import System, Task
-from gridmodel.compiled import kernel
-from gridmodel.ldl import NormalMatrix, solve_in_place
 from gridmodel.network import Network
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.ldl import NormalMatrix, solve_in_place
+from gridmodel.numerics.sparse import Factor, Rows, real_form, rows_of
 from gridmodel.quantities import Quantity, gradient, magnitude, measure
-from gridmodel.sparse import Factor, Rows, real_form, rows_of
 from gridmodel.topology import Topology
 from gridmodel.wiring import POSITIVE
 

@@ -15,10 +15,10 @@ from estimator.solve.acceleration import new_trail
 from estimator.solve.equivalents import MOST_STEPS, Assessor, Phasors, phasor_weights, pull_on_phasors, settle
 from estimator.solve.references import ReferenceFrame
 from estimator.solve.system import System, Task
-from gridmodel.ldl import NormalMatrix
 from gridmodel.network import Network, Role
+from gridmodel.numerics.ldl import NormalMatrix
+from gridmodel.numerics.sparse import real_form, rows_of
 from gridmodel.quantities import Quantity
-from gridmodel.sparse import real_form, rows_of
 from gridmodel.topology import Topology
 
 _PASSES = 3  # each with a better estimate of the readings that are lacking

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 if TYPE_CHECKING:
     from estimator.solve.model import Model

@@ -10,8 +10,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from estimator.solve.system import System, Task
-from gridmodel.ldl import NormalMatrix
-from gridmodel.sparse import rows_of
+from gridmodel.numerics.ldl import NormalMatrix
+from gridmodel.numerics.sparse import rows_of
 
 _MOST_STEPS = 40
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from gridmodel.ldl import NormalMatrix
-from gridmodel.sparse import Rows
+from gridmodel.numerics.ldl import NormalMatrix
+from gridmodel.numerics.sparse import Rows
 
 # A state whose standard deviation would exceed 0.3 pu or radians is unobservable.
 _LEAST_INFORMATION = 1 / 0.3**2

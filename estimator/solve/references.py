@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridmodel.compiled import kernel
 from gridmodel.network import Network
-from gridmodel.sparse import Rows, rows_of
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Rows, rows_of
 from gridmodel.topology import Topology
 
 

@@ -6,9 +6,9 @@ from estimator.solve.dependence import Elimination, less_shared
 from estimator.solve.equations import LONGEST_STEP, Equations, advance, descent, fill_phasors, residuals_at
 from estimator.solve.formulations import GaussNewton
 from estimator.solve.system import System, Task
-from gridmodel.compiled import kernel
-from gridmodel.ldl import solve_in_place
-from gridmodel.sparse import Factor, Rows
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.ldl import solve_in_place
+from gridmodel.numerics.sparse import Factor, Rows
 
 _TRACKING_STEPS, _SLOW_STEPS = 10, 5
 _FACTORISATIONS = 16

@@ -6,8 +6,8 @@ from estimator.effects import information
 from estimator.solve.fit import Fit
 from estimator.statuses.paths import Paths, flipped
 from estimator.statuses.signatures import WIDTH, Signatures
-from gridmodel.graphs import bridges
 from gridmodel.network import Role
+from gridmodel.numerics.graphs import bridges
 from gridmodel.quantities import Quantity
 from gridmodel.topology import connected_ends, process
 

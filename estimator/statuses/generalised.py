@@ -14,10 +14,10 @@ from estimator.solve.fit import Fit
 from estimator.solve.gain import Gain
 from estimator.solve.system import System
 from estimator.statuses.paths import Paths
-from gridmodel.graphs import components
 from gridmodel.network import Network
+from gridmodel.numerics.graphs import components
+from gridmodel.numerics.sparse import rows_of
 from gridmodel.quantities import Quantity
-from gridmodel.sparse import rows_of
 from gridmodel.topology import Topology, process
 
 _MOST_STEPS, _TOLERANCE = 15, 1e-5

@@ -16,8 +16,8 @@ from estimator.effects import Effects, force, information, whitening
 from estimator.solve.fit import Fit
 from estimator.statuses.cuts import cuts
 from gridmodel.admittance import point_currents
-from gridmodel.compiled import kernel
-from gridmodel.sparse import Rows, rows_of
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Rows, rows_of
 
 WIDTH = 3
 _LEADERS = 24

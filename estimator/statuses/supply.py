@@ -5,7 +5,7 @@ import numpy as np
 from estimator.solve.fit import Fit, Problem
 from estimator.solve.model import Model
 from estimator.statuses.paths import Flips, Paths, flipped
-from gridmodel.graphs import components
+from gridmodel.numerics.graphs import components
 from gridmodel.quantities import Quantity
 from gridmodel.topology import process
 

@@ -10,7 +10,7 @@ import numpy as np
 from estimator.solve.fit import Fit
 from estimator.solve.robust import least_absolute_value
 from estimator.statuses.paths import Paths
-from gridmodel.graphs import components
+from gridmodel.numerics.graphs import components
 from gridmodel.quantities import Quantity
 
 _LARGEST = 5

@@ -7,7 +7,7 @@ from estimator.models import Models
 from estimator.revisions import SIGNIFICANT
 from estimator.solve.fit import Fit
 from estimator.statuses.signatures import WIDTH
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 _WINDOWS = np.array([2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 48, 68, KEPT_SCANS])
 _CLIP = 5.0  # One scan counts for no more sigmas, so that it takes two to raise an alarm.

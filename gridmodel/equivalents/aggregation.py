@@ -12,7 +12,7 @@ from scipy import sparse
 from gridmodel.equivalents.coherency import slow_subspace
 from gridmodel.equivalents.nodes import merging, zhukov
 from gridmodel.equivalents.swings import SwingModel, with_machines
-from gridmodel.graphs import components, incidence
+from gridmodel.numerics.graphs import components, incidence
 
 
 class Reduced(NamedTuple):

@@ -10,8 +10,8 @@ from gridmodel.admittance import frames, node_admittance, point_currents
 from gridmodel.catalogue import listing
 from gridmodel.equivalents.nodes import Elimination, dimo
 from gridmodel.errors import InputError
-from gridmodel.graphs import components
 from gridmodel.network import Network, Role
+from gridmodel.numerics.graphs import components
 from gridmodel.regions import mask_of
 from gridmodel.topology import Topology
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 from gridmodel.equivalents.nodes import Elimination
-from gridmodel.graphs import incidence
+from gridmodel.numerics.graphs import incidence
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import numpy as np
 from gridmodel.catalogue import Catalogue
 from gridmodel.customers import CLASSES, Customers
 from gridmodel.errors import InputError, Problems, nearest
+from gridmodel.files.tables import Row, Table
 from gridmodel.importers.schema import BUS_ELEMENT_TABLES, ids, numbers
 from gridmodel.network import Network, Role
-from gridmodel.tables import Row, Table
 
 _NUMBERS = {"energy_kwh": ("energy_kwh", 1.0), "rating_kva": ("sn_mva", 1e-3)}  # the network's column, and its factor
 

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from gridmodel.errors import InputError
-from gridmodel.sheets import cell_text
-from gridmodel.tables import Table
+from gridmodel.files.sheets import cell_text
+from gridmodel.files.tables import Table
 
 
 def is_frame(source: object) -> bool:

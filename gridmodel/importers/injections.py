@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gridmodel.graphs import components
 from gridmodel.importers.schema import TABLES, bus_positions, flags, ids, numbers
 from gridmodel.network import Injections, Role
+from gridmodel.numerics.graphs import components
 from gridmodel.units import base_current_ka
 
 # For sources with no short-circuit data.

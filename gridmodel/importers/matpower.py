@@ -14,7 +14,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS
 from scipy.io import loadmat
 
 from gridmodel.errors import InputError
-from gridmodel.text import read_text
+from gridmodel.files.text import read_text
 
 _COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
 _UNSUPPORTED = ("dcline", "busdc", "convdc", "branchdc")

@@ -15,6 +15,7 @@ import numpy as np
 import pandapower
 
 from gridmodel.errors import InputError, Problems
+from gridmodel.extras import require
 from gridmodel.importers.wiring import COLUMN, packed
 from gridmodel.wiring import PHASES, POSITIVE
 
@@ -38,10 +39,7 @@ def read_dss(path: Path) -> Any:
 
 @contextmanager
 def _solved(path: Path) -> Iterator[Any]:
-    try:
-        import opendssdirect
-    except ImportError:
-        raise InputError(f"{path} needs OpenDSSDirect.py; install it with: pip install OpenDSSDirect.py") from None
+    opendssdirect = require("opendssdirect", str(path), "OpenDSSDirect.py")
     if '"' in str(path.absolute()):
         raise InputError(f"{path}: OpenDSS cannot read a path with a double quote")
     dss = opendssdirect.dss.NewContext()

@@ -17,8 +17,8 @@ from pandapower.convert_format import convert_format
 from pandapower.io_utils import from_dict_of_dfs
 
 from gridmodel.errors import InputError
+from gridmodel.files.text import read_text
 from gridmodel.importers.schema import TABLES
-from gridmodel.text import read_text
 
 # The columns that pandapower would decode into objects.
 _OBJECT_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")

@@ -21,6 +21,8 @@ from gridmodel.catalogue import Catalogue
 from gridmodel.customers import Customers
 from gridmodel.equivalents.static import Equivalent
 from gridmodel.errors import InputError, nearest
+from gridmodel.files.limits import NETWORK_BYTES, check_size
+from gridmodel.files.tables import Table
 from gridmodel.importers.billing import customers_of, with_billing
 from gridmodel.importers.checks import check, notices
 from gridmodel.importers.convert import convert
@@ -36,13 +38,11 @@ from gridmodel.importers.steppers import steppers_of
 from gridmodel.importers.substations import expand, layouts_by_label
 from gridmodel.importers.wiring import COLUMN, wired
 from gridmodel.layouts import Layout
-from gridmodel.limits import NETWORK_BYTES, check_size
 from gridmodel.meters import MeterSpec
 from gridmodel.network import Network
 from gridmodel.placement import Accuracy, full_metering
 from gridmodel.regions import mask_of, metered_region
 from gridmodel.settings import NetworkSettings
-from gridmodel.tables import Table
 
 _READERS = {".json": read_json, ".xlsx": read_excel, ".m": read_m, ".mat": read_mat, ".dss": read_dss}
 

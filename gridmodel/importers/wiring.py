@@ -10,10 +10,10 @@ import numpy as np
 
 from gridmodel.conductors import modal_branches
 from gridmodel.errors import InputError
-from gridmodel.graphs import components
 from gridmodel.importers.injections import own_injections
 from gridmodel.importers.schema import TABLES, bus_positions, ids, numbers
 from gridmodel.network import Grounding, Network, Role
+from gridmodel.numerics.graphs import components
 from gridmodel.wiring import PHASES, Legs, Modal, Wiring, sequence_matrix
 
 COLUMN = "wiring"

@@ -11,9 +11,9 @@ import numpy as np
 
 from gridmodel.catalogue import Catalogue, listing
 from gridmodel.errors import InputError, Problems
+from gridmodel.files.tables import Row, Table
+from gridmodel.files.timestamps import Times, read_times
 from gridmodel.network import Role
-from gridmodel.tables import Row, Table
-from gridmodel.timestamps import Times, read_times
 from gridmodel.units import format_time
 from plant.loads.profiles import DAY, OF_LOADS, REACTIVE, WHOLE_SYSTEM, Profile
 

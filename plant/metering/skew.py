@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gridmodel.graphs import components
 from gridmodel.meters import Meters
 from gridmodel.network import Network
+from gridmodel.numerics.graphs import components
 from gridmodel.quantities import Quantity
 from plant.streams import Purpose, generator
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Rows, rows_of
 from gridmodel.quantities import magnitude, moved
-from gridmodel.sparse import Rows, rows_of
 
 _TOLERANCE = 1e-10  # of the last correction, in pu and radians
 _TRACKING_STEPS = 10

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridmodel.admittance import linear_angles, node_admittance, point_currents
-from gridmodel.compiled import kernel
-from gridmodel.graphs import Laplacian, incidence
 from gridmodel.network import Network, Role
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.graphs import Laplacian, incidence
 from gridmodel.topology import Topology
 from plant.loads.schedule import Schedule
 from plant.state import GridState

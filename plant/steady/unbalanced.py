@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from gridmodel.admittance import linear_angles, node_admittance, point_currents
-from gridmodel.graphs import Laplacian
 from gridmodel.network import Network, Role
-from gridmodel.sparse import real_form
+from gridmodel.numerics.graphs import Laplacian
+from gridmodel.numerics.sparse import real_form
 from gridmodel.topology import process
 from gridmodel.wiring import POSITIVE, Legs
 from plant.loads.schedule import Schedule

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridmodel.graphs import Laplacian, components
-from gridmodel.ldl import NormalMatrix
-from gridmodel.sparse import Factor, Rows, rows_of
+from gridmodel.numerics.graphs import Laplacian, components
+from gridmodel.numerics.ldl import NormalMatrix
+from gridmodel.numerics.sparse import Factor, Rows, rows_of
 from gridmodel.wiring import CLARKE
 from plant.transient.circuit import GROUND, Circuit
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from gridmodel.sparse import rows_of
+from gridmodel.numerics.sparse import rows_of
 from plant.transient.circuit import Circuit
 from plant.transient.integration import RULES, Method
 from plant.transient.nodal import Equations

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmodel.compiled import kernel
-from gridmodel.ldl import solve_in_place
-from gridmodel.sparse import Rows
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.ldl import solve_in_place
+from gridmodel.numerics.sparse import Rows
 from plant.transient.nodal import Nodal
 from plant.transient.parts import followers, machines, motors, nonlinear, outside, poles, waves
 from plant.transient.parts.nonlinear import NO_NONLINEAR, Nonlinear

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from estimator.autoregression import Autoregression
+from estimator.forecasts.autoregression import Autoregression
 from support import event, meter_list, network, powers
 
 # These RTUs are all that sees IEEE buses 29 and 30.

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from gridmodel.ldl import NormalMatrix
-from gridmodel.sparse import rows_of
+from gridmodel.numerics.ldl import NormalMatrix
+from gridmodel.numerics.sparse import rows_of
 
 
 @pytest.fixture(params=range(3))

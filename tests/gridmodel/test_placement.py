@@ -3,9 +3,9 @@ import pytest
 
 import twin
 from gridmodel.errors import InputError
+from gridmodel.files.tables import read_table
 from gridmodel.importers import import_network
 from gridmodel.placement import Accuracy, full_metering, read_meter_list
-from gridmodel.tables import read_table
 from support import STILL, everything, network, runpp
 
 

@@ -10,7 +10,8 @@ from scipy import stats
 import twin
 from gridmodel.errors import Problems
 from plant.loads.schedule import Loads
-from scenarios.loader import compose, prepare
+from scenarios.document import compose
+from scenarios.loader import prepare
 from support import network, two_buses
 
 

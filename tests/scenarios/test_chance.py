@@ -6,7 +6,8 @@ from scipy import stats
 
 import twin
 from gridmodel.errors import Problems
-from scenarios.loader import compose, prepare
+from scenarios.document import compose
+from scenarios.loader import prepare
 from support import feeder, network
 
 

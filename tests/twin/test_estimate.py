@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import twin
 from gridmodel.catalogue import Catalogue
 from gridmodel.errors import Problems
+from gridmodel.files.scans import read_scans, sort_columns
+from gridmodel.files.tables import read_table
 from gridmodel.importers import import_network
 from gridmodel.placement import Accuracy, with_usual_sigmas
-from gridmodel.scans import read_scans, sort_columns
-from gridmodel.tables import read_table
 from support import STILL, command, event, everything, feeder, measure, meter_list, outside_file, phasors, powers, runpp
 
 HEADER = "time,v:bus:0,p:bus:1,q:bus:1"

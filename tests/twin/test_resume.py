@@ -205,6 +205,6 @@ def test_plain_data_keeps_what_is_shared_and_makes_nothing_foreign():
     assert again[1].tolist() == [-1, 4, 3]
     assert again[2] is again[0]
     assert again[3][0] is again
-    for name in ("subprocess:Popen", "twin.history.journal:JournalledFile", "gridmodel.text:Path"):
+    for name in ("subprocess:Popen", "twin.history.journal:JournalledFile", "gridmodel.files.text:Path"):
         with pytest.raises(TypeError, match="holds no state"):
             Builder([["object", name, {}]], b"", {}).build([0])

@@ -16,11 +16,13 @@ import numpy as np
 
 from gridmodel.errors import InputError, Problems
 from gridmodel.importers import is_network
-from scenarios.loader import compose, prepare
+from scenarios.document import compose
+from scenarios.loader import prepare
 from twin.campaigns.trial import Parcel
 from twin.history.contents import Contents
+from twin.plugins.estimators import check_own_estimator
 from twin.plugins.loading import is_ours, load, name_of
-from twin.running import check_own_estimator, load_operators, take_objects
+from twin.plugins.operators import load_operators, take_objects
 
 MOST_RUNS = 100_000
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridmodel.catalogue import listing
 from gridmodel.errors import InputError, Problems
-from gridmodel.graphs import components
+from gridmodel.numerics.graphs import components
 from plant.transient.integration import Method
 from plant.transient.simulation import Simulation, Timing
 from twin.circuits.netlist import GROUND, Netlist, Part

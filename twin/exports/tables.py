@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from twin.extras import require
+from gridmodel.extras import require
 
 _Blocks = Iterator[tuple[np.ndarray, np.ndarray]]
 _GROUP_BYTES = 32 << 20  # of a Parquet row group, each of which costs a few hundred bytes for every column

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 
 from gridmodel.errors import InputError
-from gridmodel.text import require_file
+from gridmodel.files.text import require_file
 from twin.history.journal import is_being_written, recover
 from twin.history.layout import FORMAT_VERSION, LAYOUT, is_stored
 

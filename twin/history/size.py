@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gridmodel.errors import InputError
-from gridmodel.limits import HISTORY_BYTES
+from gridmodel.files.limits import HISTORY_BYTES
 from gridmodel.units import format_bytes
 from plant.transient.recording import buses_near
 from scenarios.limits import waveform_spans

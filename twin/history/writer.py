@@ -10,12 +10,12 @@ import numpy as np
 from estimator.results import Estimate
 from gridmodel.telemetry import BreakerEvent, Scan
 from plant.script import Cue
+from plant.truth import Truth
 from twin.history.checkpoint import discard_checkpoint
 from twin.history.contents import Contents
 from twin.history.layout import FORMAT_VERSION, WINDOW_LAYOUT, as_stored
+from twin.history.scores import errors_of
 from twin.history.store import Store, uninterrupted
-from twin.scoring.errors import errors_of
-from twin.world import Truth
 
 _BLOCK_SCANS, _BLOCK_VALUES = 512, 1 << 18
 _WINDOW_ROWS = {"N": 4096, "G": 64, "P": 64}

@@ -19,15 +19,16 @@ from gridmodel.units import format_time, parse_time
 from scenarios.inputs import Inputs
 from scenarios.study import Study, open_study
 from twin.errors import RunError
+from twin.estimators import our_estimator
 from twin.history.contents import Contents
 from twin.history.writer import HistoryWriter
 from twin.link.addresses import check_station, endpoint
 from twin.link.gathering import Gap, Gatherer
 from twin.link.master import Master
 from twin.link.points import PointList
-from twin.plugins.estimators import our_estimator
+from twin.outputs import check_history
 from twin.printing import named
-from twin.running import check_output, running
+from twin.work import running
 
 log = logging.getLogger("gridtwin")
 _CHUNK_SCANS = 64
@@ -48,7 +49,7 @@ def listen_to(
     problems, name = Problems(), Path(network).stem if isinstance(network, str | Path) else "network"
     path, seconds = Path(f"{name}-live.h5" if output is None else output), {"duration": math.inf}
     with problems.at():
-        check_output(path, force)
+        check_history(path, force)
     with problems.at(f"--connect {call.connect}"):
         host, port = endpoint(call.connect)
     with problems.at():

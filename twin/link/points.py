@@ -8,8 +8,8 @@ import numpy as np
 
 from gridmodel.catalogue import Catalogue, element_of
 from gridmodel.errors import InputError, Problems
+from gridmodel.files.tables import Row, Table, read_table
 from gridmodel.meters import Meters, looks_like_meter
-from gridmodel.tables import Row, Table, read_table
 from scenarios.inputs import Inputs
 
 STATUS, READING, COMMAND = "M_DP_TB_1", "M_ME_TF_1", "C_DC_NA_1"

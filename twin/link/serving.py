@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gridmodel.errors import InputError, Problems
+from scenarios.document import compose
 from scenarios.inputs import Inputs
-from scenarios.loader import compose, prepare
+from scenarios.loader import prepare
 from twin.exports.tables import CsvWriter
 from twin.link.addresses import check_port, check_station, resolved
 from twin.link.outstation import Outstation
 from twin.link.points import TITLES, Points
-from twin.outputs import check_file, replacing
-from twin.running import check_output, play, take_objects
+from twin.outputs import check_file, check_history, replacing
+from twin.plugins.operators import take_objects
+from twin.running import play
 
 log = logging.getLogger("gridtwin")
 
@@ -44,7 +46,7 @@ def serve_scenario(
     path = Path(f"{document.name}.h5" if output is None else output)
     listed = path.with_name(f"{path.stem}-points.csv") if point_list is None else Path(point_list)
     with problems.at():
-        check_output(path, force)
+        check_history(path, force)
     with problems.at():
         check_file(listed, (".csv",), force=True)
     with problems.at("--host"):

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from gridmodel.catalogue import Catalogue
-from gridmodel.graphs import Laplacian
 from gridmodel.network import Role
+from gridmodel.numerics.graphs import Laplacian
 from gridmodel.topology import Topology, process
 from scenarios.operators import OverloadRelief, watched_branches
 from twin.operators.picture import Command, Picture

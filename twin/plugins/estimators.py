@@ -2,23 +2,16 @@
 
 import logging
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimator.external import AreaEstimator
-from estimator.online import OnlineEstimator
 from estimator.results import Estimate, Finding, Kind, Status, by_bus
-from gridmodel.customers import week_time
-from gridmodel.errors import InputError
-from gridmodel.meters import Meters
-from gridmodel.network import Network
+from gridmodel.errors import InputError, Problems
 from gridmodel.readout import Readout
 from gridmodel.telemetry import UNKNOWN, BreakerEvent, Scan
 from gridmodel.units import format_time
-from plant.steady.nominal import base_case
 from scenarios.inputs import Inputs
-from scenarios.schema import Scenario
 from twin.plugins.loading import describe_failure, load, name_of
 
 log = logging.getLogger("gridtwin")
@@ -33,37 +26,6 @@ class Model(NamedTuple):
     sigma: np.ndarray  # nominal
     switches: tuple[str, ...]
     steppers: tuple[str, ...]  # the transformers and shunts that operators may move
-
-
-class Estimator(Protocol):
-    """What the loop and a replay feed."""
-
-    @property
-    def sigma(self) -> np.ndarray: ...
-    def process(self, scan: Scan) -> Estimate: ...
-    def receive(self, event: BreakerEvent) -> None: ...
-    def currents(self) -> np.ndarray: ...
-    def checks(self) -> np.ndarray: ...
-
-
-def new_estimator(code: Any, scenario: Scenario, inputs: Inputs, start: str, patient: bool = True) -> Estimator:
-    """Ours, unless `code` names another. Raises `InputError` if that cannot be built."""
-    if code is None:
-        return our_estimator(scenario, inputs, start, patient)
-    return OwnEstimator(code, inputs)
-
-
-def our_estimator(scenario: Scenario, inputs: Inputs, start: str, patient: bool) -> OnlineEstimator | AreaEstimator:
-    """`start` is the date and time of time 0, if it is known."""
-    imported, settings = inputs.imported, scenario.estimator
-    customers = imported.customers()._replace(week_time=week_time(start)) if settings.loads != "metered" else None
-
-    def build(network: Network, meters: Meters) -> OnlineEstimator:
-        return OnlineEstimator(network, meters, settings, scenario.scada.chain, inputs.lessons, patient, customers)
-
-    if imported.area is None:
-        return build(imported.network, inputs.meters)
-    return AreaEstimator(base_case(imported.network), imported.area, inputs.meters, build)
 
 
 class OwnEstimator:
@@ -159,3 +121,11 @@ def _kind(text: str) -> Kind:
 def _text(value: Any) -> str:
     """As HDF5 can hold it."""
     return str(value).replace("\0", "").encode(errors="replace").decode()
+
+
+def check_own_estimator(estimator: Any, overrides: Mapping[str, Any], problems: Problems) -> None:
+    for key in overrides if estimator is not None else ():
+        if key.partition(".")[0] == "estimator":
+            problems.add(
+                f"--set {key}: it is for gridtwin's estimator, and {name_of(estimator)} takes that one's place"
+            )

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gridmodel.errors import InputError, nearest
-from gridmodel.text import require_file
+from gridmodel.files.text import require_file
 
 _OURS = tuple(Path(__file__).parents[2] / package for package in ("twin", "gridmodel"))
 

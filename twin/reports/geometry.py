@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from gridmodel.graphs import Laplacian, components
 from gridmodel.network import Network
+from gridmodel.numerics.graphs import Laplacian, components
 
 _TERMS, _LEAST_PIVOTS, _ROUNDS = 250_000, 40, 120
 _GOLDEN_ANGLE = 2.399963

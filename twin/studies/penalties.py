@@ -12,7 +12,7 @@ from gridmodel.settings import NetworkSettings
 from plant.steady.nominal import solved_flow
 from twin.frames import keyed_frame
 from twin.printing import named, new_table, number
-from twin.running import running
+from twin.work import running
 
 _GENERATORS = ("ext_grid", "gen", "sgen")
 

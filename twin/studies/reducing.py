@@ -22,8 +22,8 @@ from twin.errors import RunError
 from twin.frames import keyed_frame
 from twin.outputs import check_file, replacing
 from twin.printing import Printable, named, new_table, number
-from twin.running import log, running
 from twin.studies.outages import INTACT, after_outages, branches_of
+from twin.work import log, running
 
 _EXACT_PU, _MOST_OUTAGES, _MOST_SHOWN = 1e-6, 100, 10
 _ERRORS = ("vm_pu", "va_degree", "p_mw")

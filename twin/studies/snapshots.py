@@ -19,8 +19,8 @@ from scenarios.loader import prepare
 from twin.history.contents import stored_inputs
 from twin.history.reader import open_history, settings_of, table
 from twin.outputs import check_file
-from twin.running import log, running
 from twin.studies.reducing import hand_over, with_equivalent
+from twin.work import log, running
 
 
 class Snapshots:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gridmodel.compiled import kernel
-from gridmodel.ldl import NormalMatrix, solve_in_place
-from gridmodel.sparse import Factor, Rows, rows_of
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.ldl import NormalMatrix, solve_in_place
+from gridmodel.numerics.sparse import Factor, Rows, rows_of
 from plant.transient.nodal import FLOATING
 from plant.transient.outside.modes import ModeCircuit
 

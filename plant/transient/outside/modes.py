@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from gridmodel.equivalents.nodes import Elimination
-from gridmodel.graphs import components
 from gridmodel.network import Grounding
+from gridmodel.numerics.graphs import components
 from plant.outfit import Outfit
 from plant.transient.assembly import LEAKAGE_RESISTANCE
 from plant.transient.balanced import set_impedances

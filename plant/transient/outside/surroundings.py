@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridmodel.admittance import frames, node_admittance, point_currents
-from gridmodel.graphs import Laplacian
 from gridmodel.network import Network, Role
+from gridmodel.numerics.graphs import Laplacian
+from gridmodel.numerics.sparse import rows_of
 from gridmodel.regions import Region
-from gridmodel.sparse import rows_of
 from plant.outfit import Outfit
 from plant.transient.assembly import Assembly
 from plant.transient.circuit import Circuit

@@ -6,7 +6,7 @@ impedance. A converter delivers the current for its power, in step with that vol
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from gridmodel.quantities import magnitude
 from plant.transient.parts.terminals import drive, read, records, steady
 from plant.transient.state import Elements

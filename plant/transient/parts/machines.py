@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from gridmodel.quantities import magnitude
 from plant.equipment import MachineData
 from plant.transient.parts.terminals import drive, read, records, steady

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from plant.equipment import MotorData
 from plant.transient.parts.terminals import drive, read, records, steady
 from plant.transient.state import Elements

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from plant.transient.circuit import Circuit
 from plant.transient.state import Elements
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridmodel.compiled import kernel
-from gridmodel.sparse import Rows
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Rows
 from gridmodel.wiring import POSITIVE
 from plant.transient.parts import followers, machines
 from plant.transient.parts.terminals import TERMINAL, UNIT, drive

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from plant.transient.state import Elements
 
 # The first port and the first state among the elements; how many poles there are; and where in the arrays they begin.

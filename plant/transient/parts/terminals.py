@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 
 UNIT = 1.5**0.5  # α + jβ of a positive-sequence set whose peaks are 1
 # Its elements; and what 1 pu of voltage and of current comes to in α + jβ.

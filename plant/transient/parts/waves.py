@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from plant.transient.circuit import Circuit
 from plant.transient.state import Elements
 

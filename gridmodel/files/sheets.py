@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gridmodel.errors import InputError
-from gridmodel.text import require_file
+from gridmodel.files.text import require_file
 
 
 def is_workbook(path: Path) -> bool:

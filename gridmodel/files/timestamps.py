@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from dateutil import parser
 
 from gridmodel.errors import InputError, Problems
-from gridmodel.tables import Row, Table
+from gridmodel.files.tables import Row, Table
 from gridmodel.units import parse_time
 
 _AMOUNT = re.compile(r"[-+−]?[\d.,]+?([eE][-+]?\d+)?\s*[^\W\d]*")

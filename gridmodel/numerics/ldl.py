@@ -13,9 +13,9 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from gridmodel.compiled import kernel
-from gridmodel.givens import rotate_rows, row_variances
-from gridmodel.sparse import Factor, Rows, rows_of
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.givens import rotate_rows, row_variances
+from gridmodel.numerics.sparse import Factor, Rows, rows_of
 
 # A pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14

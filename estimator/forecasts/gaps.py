@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimator.bad_data import ResidualTests
-from estimator.forecast import Forecast
+from estimator.forecasts.forecaster import Forecast
 from estimator.solve.fit import Fit, Problem
 
 # The forecasts' deviations come from the few scans that they were fitted to, and so are too small.

@@ -11,10 +11,10 @@ import numpy as np
 
 from gridmodel.catalogue import Catalogue
 from gridmodel.errors import InputError, Problems
+from gridmodel.files.tables import Row, Table
+from gridmodel.files.timestamps import read_times
 from gridmodel.meters import Meters, looks_like_meter
-from gridmodel.tables import Row, Table
 from gridmodel.telemetry import UNKNOWN, Scan
-from gridmodel.timestamps import read_times
 
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _STATUSES = dict.fromkeys(("1", "1.0", "1,0", "true", "closed", "on"), 1) | dict.fromkeys(

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gridmodel.errors import InputError
-from gridmodel.text import require_file
+from gridmodel.files.text import require_file
 from gridmodel.units import format_bytes
 
 SCENARIO_BYTES = 50 * 10**6

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gridmodel.compiled import kernel
-from gridmodel.sparse import Factor, Rows
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Factor, Rows
 
 
 @kernel

@@ -6,8 +6,8 @@ George and Heath showed, a row touches only the columns on one path of the elimi
 
 import numpy as np
 
-from gridmodel.compiled import kernel
-from gridmodel.sparse import Factor, Rows
+from gridmodel.numerics.compiled import kernel
+from gridmodel.numerics.sparse import Factor, Rows
 
 
 @kernel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from estimator.results import Status
-from gridmodel.compiled import kernel
+from gridmodel.numerics.compiled import kernel
 from gridmodel.quantities import METERED, Quantity
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimator.autoregression import Autoregression
+from estimator.forecasts.autoregression import Autoregression
 from estimator.rows import RowTable
 from estimator.solve.fit import Fit
 from estimator.solve.model import Model

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gridmodel.errors import InputError, nearest
-from gridmodel.sheets import is_workbook, sheet_lines, sheet_names
-from gridmodel.text import open_text
+from gridmodel.files.sheets import is_workbook, sheet_lines, sheet_names
+from gridmodel.files.text import open_text
 
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_HEADER = 30

@@ -1,0 +1,1 @@
+"""What the meters should read next, and the uses of that."""

@@ -1,0 +1,1 @@
+"""Kernels, sparse algebra and graphs. They take arrays, and know nothing of equipment."""
