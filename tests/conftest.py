@@ -1,11 +1,22 @@
+import os
+
+# The tests run side by side, so further threads would only wait for each other.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import gc
 import itertools
-import subprocess
-import sys
+from contextlib import ExitStack
 
 import pytest
 
 import twin
+from processes import Process
 from support import History, network
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its rounds through all that has been imported."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -30,19 +41,7 @@ def play(tmp_path):
 
 
 @pytest.fixture
-def start(tmp_path):
-    """Starts `python -m …`, and kills it after the test. The process's `said()` gives its output so far."""
-    processes = []
-
-    def started(*arguments, cwd=tmp_path):
-        path = tmp_path / f"process-{len(processes)}.log"
-        with path.open("w") as log:
-            process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], cwd=cwd, stdout=log, stderr=log)
-        process.said = path.read_text
-        processes.append(process)
-        return process
-
-    yield started
-    for process in processes:
-        process.kill()
-        process.wait()
+def start():
+    """Starts a `Process`, and kills it after the test."""
+    with ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(Process(*arguments, **options))

@@ -2,8 +2,6 @@
 
 import copy
 import socket
-import subprocess
-import sys
 import time
 from functools import cache
 from pathlib import Path
@@ -16,6 +14,7 @@ import pandas as pd
 import pytest
 
 from gridmodel.importers import import_network
+from gridmodel.importers.saved import empty_network
 from twin.history.reader import table
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +23,7 @@ STILL = {"loads.profile": "flat", "loads.variation": 0, "scada.noise": 0}
 
 @cache
 def _built(name):
-    return import_network(name)._net
+    return import_network(name).net()
 
 
 def network(name):
@@ -40,12 +39,6 @@ def outside_file(relative):
 
 def event(kind, at=120, **keys):
     return {"kind": kind, "at": at, **keys}
-
-
-def command(*arguments, cwd, **options):
-    return subprocess.run(
-        [sys.executable, "-m", "twin", *map(str, arguments)], cwd=cwd, capture_output=True, text=True, **options
-    )
 
 
 def phasors(frame):
@@ -82,7 +75,7 @@ def powers(*places):
 
 def feeder(loads_mw, labels=None, sn_mva=1.0):
     """A chain of 20 kV cables from a grid, with a load wherever `loads_mw` is not None."""
-    net = pp.create_empty_network(sn_mva=sn_mva)
+    net = empty_network(sn_mva=sn_mva)
     buses = pp.create_buses(net, len(loads_mw) + 1, 20.0, index=labels)
     pp.create_ext_grid(net, buses[0], 1.02)
     for near, far, p_mw in zip(buses, buses[1:], loads_mw, strict=False):
@@ -94,7 +87,7 @@ def feeder(loads_mw, labels=None, sn_mva=1.0):
 
 def textbook_network(branches, labels):
     """Of (from, to, r, x, b) in pu on 100 MVA and 100 kV, with the grid on the first bus and no load."""
-    net = pp.create_empty_network(sn_mva=100)
+    net = empty_network(sn_mva=100)
     pp.create_buses(net, len(labels), 100.0, index=labels)
     pp.create_ext_grid(net, labels[0])
     for near, far, r, x, b in branches:
@@ -104,7 +97,7 @@ def textbook_network(branches, labels):
 
 def textbook_feeder():
     """That of examples 13.1 to 13.3 with b and c exchanged, at 1 kV to ground: ohms, MW and kA are its per unit."""
-    net, own, mutual = pp.create_empty_network(), 2.4388e-3 + 6.1727e-3j, 0.4132e-3 + 3.2579e-3j
+    net, own, mutual = empty_network(), 2.4388e-3 + 6.1727e-3j, 0.4132e-3 + 3.2579e-3j
     pp.create_buses(net, 3, np.sqrt(3))
     pp.create_ext_grid(net, 0, s_sc_max_mva=1e9)
     positive, zero = own - mutual, own + 2 * mutual
@@ -173,7 +166,7 @@ class History:
 
 def two_buses(r=1.0, x=10.0, c_nf=0.0, p_mw=20.0, q_mvar=8.0, **line):
     """A 110 kV grid of 2000 MVA, a line and a load."""
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 2, 110.0)
     pp.create_ext_grid(net, 0, s_sc_max_mva=2000.0)
     pp.create_line_from_parameters(net, 0, 1, 1.0, r, x, c_nf, 1.0, **line)
@@ -183,7 +176,7 @@ def two_buses(r=1.0, x=10.0, c_nf=0.0, p_mw=20.0, q_mvar=8.0, **line):
 
 def everything(sn_mva=10.0):
     """Every supported element, odd labels, two live islands and a dead one."""
-    net = pp.create_empty_network(sn_mva=sn_mva)
+    net = empty_network(sn_mva=sn_mva)
     levels = {7: 110, 3: 110, 120: 110, 45: 110, 46: 110, 20: 20, 21: 20, 22: 20, 23: 20, 9: 10, 60: 20, 61: 20, 70: 20}
     for label, vn_kv in levels.items():
         pp.create_bus(net, vn_kv, index=label, name=f"Bus {label}")

@@ -1,6 +1,7 @@
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import twin
+from processes import Process
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -30,15 +32,33 @@ def test_links_lead_to_files():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+def succeeds(finished):
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+def play_shell(code):
+    """Lines that only call `twin` take the quick way to a process. Any other script goes to a shell."""
+    lines = [shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()]
+    if any(words[0] != "twin" for words in lines):
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        succeeds(subprocess.run(["sh", "-ec", code], env=os.environ | {"PATH": path}, capture_output=True))
+        return
+    for words in lines:
+        if words[-2] == ">":
+            Path(words[-1]).write_text(succeeds(Process(*words[:-2]).finish()))
+        else:
+            succeeds(Process(*words).finish())
+
+
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
-def test_an_example_runs(language, code, monkeypatch):
+def test_an_example_runs(language, code):
     Path(f"example.{language}").write_text(code, "utf-8")
     if language == "python":
-        script = [sys.executable, "example.python"]
-        runpy.run_path("example.python") if "__main__" not in code else subprocess.run(script, check=True)
+        Path("example.python").rename("example.py")
+        runpy.run_path("example.py") if "__main__" not in code else succeeds(Process("example.py").finish())
     elif language == "sh":
-        monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-        subprocess.run(["sh", "-e", "example.sh"], check=True, capture_output=True)
+        play_shell(code)
     elif language == "toml":
         card = twin.run("example.toml")
         assert card.passed

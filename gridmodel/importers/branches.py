@@ -1,9 +1,7 @@
 """Buses and branches. pandapower itself works out their per-unit values, so every tap changer is as in `runpp`."""
 
-import copy
 import re
 from collections import Counter
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 from gridmodel.errors import InputError
+from gridmodel.importers.saved import empty_network
 from gridmodel.importers.schema import BRANCH_TABLES, MODEL_OPTIONS, TABLES, bus_positions, flags, ids, numbers
 from gridmodel.network import Branches, Buses, Grounding
 from gridmodel.units import base_current_ka
@@ -67,16 +66,9 @@ def _check_impedances(net: Any) -> None:
         raise InputError(*problems)
 
 
-@cache
-def _empty_network() -> Any:
-    """A copy costs a tenth of a new one."""
-    return pandapower.create_empty_network(add_stdtypes=False)
-
-
 def _bare_copy(net: Any) -> Any:
     """The passive equipment, all switched in, with the buses numbered by position."""
-    bare = copy.deepcopy(_empty_network())
-    bare.f_hz, bare.sn_mva = net.f_hz, net.sn_mva
+    bare = empty_network(f_hz=net.f_hz, sn_mva=net.sn_mva)
     bare.update({name: net[name] for name in _CHARACTERISTICS if name in net})
     bare.bus = net.bus.reset_index(drop=True).assign(in_service=True)
     for name in (*BRANCH_TABLES, "shunt", "ward", "xward", "switch"):

@@ -16,6 +16,7 @@ import pandapower
 
 from gridmodel.errors import InputError, Problems
 from gridmodel.extras import require
+from gridmodel.importers.saved import empty_network
 from gridmodel.importers.wiring import COLUMN, packed
 from gridmodel.wiring import PHASES, POSITIVE
 
@@ -70,7 +71,7 @@ def _solved(path: Path) -> Iterator[Any]:
 class _Reader:
     def __init__(self, dss: Any) -> None:
         self._dss, self._element, self._bus, self._angle = dss, dss.CktElement, dict[str, int](), dict[int, float]()
-        self.net = pandapower.create_empty_network(dss.Circuit.Name(), dss.Solution.Frequency())
+        self.net = empty_network(name=dss.Circuit.Name(), f_hz=dss.Solution.Frequency())
         bus = dss.Bus
         for name in dss.Circuit.AllBusNames():
             dss.Circuit.SetActiveBus(name)

@@ -7,6 +7,7 @@ name only ever selects one of the few decoders below, and any other object becom
 import copy
 import json
 import math
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,18 @@ from gridmodel.importers.schema import TABLES
 
 # The columns that pandapower would decode into objects.
 _OBJECT_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
+
+
+def empty_network(**fields: Any) -> Any:
+    """A copy costs a tenth of a new one."""
+    net = copy.deepcopy(_empty_network())
+    net.update(fields)
+    return net
+
+
+@cache
+def _empty_network() -> Any:
+    return pandapower.create_empty_network()
 
 
 def to_json(net: Any) -> str:
@@ -51,9 +64,7 @@ def from_json(text: str, path: Path) -> Any:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from None
     if not isinstance(content, dict) or not isinstance(content.get("bus"), pd.DataFrame):
         raise InputError(f"{path} holds no pandapower network; save one with pandapower.to_json")
-    net = pandapower.create_empty_network()
-    net.update(content)
-    return _upgrade(net)
+    return _upgrade(empty_network(**content))
 
 
 def read_excel(path: Path) -> Any:
@@ -119,7 +130,7 @@ def _frame(content: dict[str, Any], tagged: dict[str, Any]) -> pd.DataFrame:
 
 def _curve(kind: str, fields: Any) -> Any:
     """A tap-dependent impedance of pandapower 2."""
-    scratch = pandapower.create_empty_network()
+    scratch = empty_network()
     if kind == "Characteristic":
         return Characteristic(scratch, fields["x_vals"], fields["y_vals"])
     options = fields.get("kwargs") or {key: fields[key] for key in ("kind", "fill_value") if key in fields}

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -218,7 +218,7 @@ def stored_network(text: str, history: Path) -> Imported:
 def _load(source: str, folder: Path) -> Any:
     shipped = _shipped_networks()
     if source in shipped:
-        return _build(shipped[source])
+        return copy.deepcopy(_build(shipped[source]))
     path = folder / source
     suffix = path.suffix.lower()
     if not suffix:
@@ -235,6 +235,7 @@ def _load(source: str, folder: Path) -> Any:
         raise InputError(f"{path} cannot be read as a network ({type(error).__name__}: {error})") from error
 
 
+@cache
 def _shipped_networks() -> dict[str, Callable[[], Any]]:
     """The functions of `pandapower.networks` that build a network and need no argument."""
     return {
@@ -249,6 +250,7 @@ def _shipped_networks() -> dict[str, Callable[[], Any]]:
     }
 
 
+@lru_cache(maxsize=8)
 def _build(function: Callable[[], Any]) -> Any:
     """Some Kerber networks draw their cable types from Python's global generator; a name must mean one network."""
     state = random.getstate()

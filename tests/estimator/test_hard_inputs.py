@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import twin
-from support import STILL, event, feeder, measure, meter_list, network, phasors, powers
+from support import STILL, empty_network, event, feeder, measure, meter_list, network, phasors, powers
 
 
 def assert_is_the_power_flow(result, net, atol=1e-7):
@@ -49,7 +49,7 @@ def test_a_flow_meter_in_a_coupler_gives_the_other_busbar():
 
 @pytest.mark.parametrize("spare", [0, 1])
 def test_a_line_out_of_service_beside_a_three_winding_transformer_is_as_if_deleted(spare):
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 4, [110.0, 110.0, 20.0, 10.0])
     pp.create_ext_grid(net, 0)
     for line in range(2):

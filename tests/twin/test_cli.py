@@ -1,22 +1,25 @@
 import json
-import os
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 
 import twin
-from support import command
+from gridmodel.numerics.compiled import kernel
+from processes import command
+from twin.plugins.loading import load
+from twin.work import running
 
 
 def test_the_demo_handles_every_trouble_rightly(tmp_path):
-    played = command("run", "demo", cwd=tmp_path)
+    played = command("run", "demo")
     assert played.returncode == 0
     assert played.stderr.startswith("note: demo.h5 will take about")
     assert "50% of 3 h" in played.stderr
-    assert played.stdout == command("score", "demo.h5", cwd=tmp_path).stdout
-    card = json.loads(command("score", "demo.h5", "--json", cwd=tmp_path).stdout)
+    assert played.stdout == command("score", "demo.h5").stdout
+    card = json.loads(command("score", "demo.h5", "--json").stdout)
     assert {row["verdict"] for row in card["events"]} == {"right"}
     concluded = [row["conclusion"] and row["conclusion"]["kind"] for row in card["events"]]
     assert concluded == [None, None, None, "topology", "bad-data", "variance", "calibration"]
@@ -26,11 +29,11 @@ def test_the_demo_handles_every_trouble_rightly(tmp_path):
 
 def test_an_existing_history_is_replaced_only_with_force(tmp_path):
     (tmp_path / "minimal.h5").write_text("precious")
-    refused = command("run", "minimal", cwd=tmp_path)
+    refused = command("run", "minimal")
     assert refused.returncode == 2
     assert "--force" in refused.stderr
     assert (tmp_path / "minimal.h5").read_text() == "precious"
-    assert command("run", "minimal", "--force", "--set", "duration=1 min", cwd=tmp_path).returncode == 0
+    assert command("run", "minimal", "--force", "--set", "duration=1 min").returncode == 0
     assert twin.score(tmp_path / "minimal.h5").scans == 15
 
 
@@ -47,7 +50,7 @@ def test_an_existing_history_is_replaced_only_with_force(tmp_path):
     ],
 )
 def test_bad_input_gets_a_message_and_status_2(tmp_path, arguments, message):
-    result = command(*arguments, cwd=tmp_path)
+    result = command(*arguments)
     assert (result.returncode, result.stdout) == (2, "")
     assert message in result.stderr
     assert "Traceback" not in result.stderr
@@ -55,9 +58,9 @@ def test_bad_input_gets_a_message_and_status_2(tmp_path, arguments, message):
 
 
 def test_shipped_scenarios_are_listed_and_printed(tmp_path):
-    listed = [line.split()[0] for line in command("scenarios", cwd=tmp_path).stdout.splitlines()]
+    listed = [line.split()[0] for line in command("scenarios").stdout.splitlines()]
     assert listed == list(twin.scenarios())
-    assert tomllib.loads(command("scenarios", "demo", cwd=tmp_path).stdout)["network"]["source"] == "case_ieee30"
+    assert tomllib.loads(command("scenarios", "demo").stdout)["network"]["source"] == "case_ieee30"
 
 
 @pytest.mark.parametrize("name", twin.scenarios())
@@ -78,7 +81,15 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "scipy", "numba", "pandas", "pandapower", "h5py", "pydantic", "simpy"}
 
 
-def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    runs = [command("run", "minimal", "--force", cwd=tmp_path, env=environment) for _ in range(2)]
-    assert ["compiling" in run.stderr for run in runs] == [True, False]
+def test_a_compilation_is_announced_once(caplog):
+    Path("sums.py").write_text("def add(a, b):\n    return a + b\n")
+    add = kernel(load("sums.py:add"))
+    with running(None, []):
+        assert (add(1, 2), add(1.5, 2.0)) == (3, 3.5)
+    assert caplog.text.count("compiling") == 1
+
+
+def test_a_new_process_finds_every_kernel_in_the_cache():
+    twin.run("fault", "first.h5")
+    again = subprocess.run([sys.executable, "-m", "twin", "run", "fault"], capture_output=True, text=True, check=True)
+    assert "compiling" not in again.stderr

@@ -16,7 +16,8 @@ from gridmodel.files.scans import read_scans, sort_columns
 from gridmodel.files.tables import read_table
 from gridmodel.importers import import_network
 from gridmodel.placement import Accuracy, with_usual_sigmas
-from support import STILL, command, event, everything, feeder, measure, meter_list, outside_file, phasors, powers, runpp
+from processes import command
+from support import STILL, event, everything, feeder, measure, meter_list, outside_file, phasors, powers, runpp
 
 HEADER = "time,v:bus:0,p:bus:1,q:bus:1"
 
@@ -34,7 +35,7 @@ def test_a_runs_telemetry_as_tables_gives_the_runs_estimates(play, tmp_path):
     scans = pd.DataFrame(run["scada/value"], pd.Index(run["time"], name="time"), run.meters)
     scans.join(pd.DataFrame(run["truth/closed"], scans.index, run.switches)).to_csv("day.csv")
     meter_list(run.meters, run["estimate/sigma"][0]).to_excel("meters.xlsx", index=False)
-    done = command("estimate", "case14", "day.csv", "--meters", "meters.xlsx", cwd=tmp_path)
+    done = command("estimate", "case14", "day.csv", "--meters", "meters.xlsx")
     assert done.returncode == 0
     assert "bad-data p:bus:2" in done.stdout
     with h5py.File("day.h5") as file:
@@ -186,12 +187,10 @@ def test_a_long_file_is_never_held_whole(tmp_path):
 def test_the_commands_on_a_measurement_table(tmp_path):
     net = measure(feeder([1.0, 1.0]), ["v:bus:0", *powers("line:0:from")])
     pp.to_json(net, "town.json")
-    assert "do not determine bus:2" in command("estimate", "town.json", cwd=tmp_path).stdout
+    assert "do not determine bus:2" in command("estimate", "town.json").stdout
     assert twin.score("town.h5").partly_observable_scans == 1
-    assert "NOT observable" in command("check", "town.json", cwd=tmp_path).stdout
-    assert json.loads(command("check", "town.json", "--json", cwd=tmp_path).stdout)["meters_to_add"] == powers(
-        "line:1:from"
-    )
+    assert "NOT observable" in command("check", "town.json").stdout
+    assert json.loads(command("check", "town.json", "--json").stdout)["meters_to_add"] == powers("line:1:from")
 
 
 def test_voltages_in_kv_give_no_estimate():
@@ -202,7 +201,7 @@ def test_voltages_in_kv_give_no_estimate():
 
 def test_no_estimate_is_no_success(tmp_path):
     (tmp_path / "empty.csv").write_text("time,v:bus:0\n0,\n")
-    assert command("estimate", "case9", "empty.csv", cwd=tmp_path).returncode == 1
+    assert command("estimate", "case9", "empty.csv").returncode == 1
     result = twin.estimate("case9", "empty.csv", force=True)
     assert not result
     assert result.buses.vm_pu.isna().all()

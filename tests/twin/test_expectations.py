@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import twin
-from support import command, event
+from processes import command
+from support import event
 
 EVENTS = [event("open", element="line:3", reported=False), event("miscalibrate", 300, meter="p:bus:8", offset=0.2)]
 TOPOLOGY = {"kind": "finding", "finding": "topology", "subject": "line:3"}
@@ -39,9 +40,9 @@ def test_a_false_finding_counts_unless_it_is_allowed(play):
 
 
 def test_they_set_the_exit_status(tmp_path):
-    assert command("run", "split-busbar", "-o", "run.h5", cwd=tmp_path).returncode == 0
-    missed = command("replay", "run.h5", "--set", "estimator.topology=false", cwd=tmp_path)
-    assert missed.returncode == command("score", "run-replay.h5", cwd=tmp_path).returncode == 1
+    assert command("run", "split-busbar", "-o", "run.h5").returncode == 0
+    missed = command("replay", "run.h5", "--set", "estimator.topology=false")
+    assert missed.returncode == command("score", "run-replay.h5").returncode == 1
     assert "MISSED" in missed.stdout
     assert "of 2 expectations were missed" in missed.stderr
 

@@ -5,13 +5,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import twin
-from support import command, event, everything, network
+from processes import command
+from support import event, everything, network
 
 
 def test_the_comtrade_package_reads_back_the_same_samples(play, tmp_path):
     faults = [event("fault", at, element="bus:4", phases="ag", duration=0.05) for at in (1, 5)]
     run = play(events=faults, duration=8, plant__record=["bus:4", "bus:3"], plant__longest_window=0.1)
-    assert command("export", run.path, "--format", "comtrade", "-o", "out", cwd=tmp_path).returncode == 0
+    assert command("export", run.path, "--format", "comtrade", "-o", "out").returncode == 0
     for window, at in enumerate((1, 5)):
         record, time = comtrade.load(f"out/{window}.cfg", f"out/{window}.dat"), run[f"transients/{window}/time"]
         samples = np.hstack(
@@ -57,7 +58,7 @@ def test_tables_hold_every_digit_across_blocks(play, monkeypatch, form):
 def test_a_part_is_exported_and_serves_as_scans(play, tmp_path):
     run = play()
     options = "--format", "csv", "--only", "scada/value", "--only", "network", "--start", "1 min", "--end", "68"
-    written = command("export", run.path, *options, "-o", "out", cwd=tmp_path).stdout.split()
+    written = command("export", run.path, *options, "-o", "out").stdout.split()
     assert written == ["out/scada_value.csv", "out/network_names.csv", "out/network_meters.csv"]
     again = twin.estimate("case14", written[0], meters=written[2])
     assert_allclose(again.buses.vm_pu, run["estimate/vm_pu"][16], atol=1e-7)

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import twin
-from support import command, event
+from processes import command
+from support import event
 
 NOISY, OFF, DEAD = "p:line:4:from", "p:line:0:from", "v:bus:9"
 FAULTS = [
@@ -18,7 +19,7 @@ FAULTS = [
 
 def test_the_table_tells_each_fault_and_a_later_run_starts_from_it(play, tmp_path):
     first = play(events=FAULTS, duration="12 h", scada__period=30)
-    printed = command("meters", first.path, "-o", "health.csv", cwd=tmp_path)
+    printed = command("meters", first.path, "-o", "health.csv")
     assert "82 meters: 78 healthy" in printed.stdout
     health = twin.meters(first.path)
     assert health.verdict[health.verdict != "healthy"].to_dict() == {

@@ -1,12 +1,8 @@
 import json
 import lzma
 import re
-import resource
 import shutil
 import signal
-import subprocess
-import sys
-import time
 from types import SimpleNamespace
 from typing import get_args
 
@@ -18,8 +14,9 @@ from numpy.testing import assert_array_equal
 from pandapower.toolbox import nets_equal
 
 import twin
+from processes import command
 from scenarios.storage import Omissible
-from support import ROOT, History, assert_same_history, command, datasets, event, everything
+from support import ROOT, History, assert_same_history, datasets, event, everything, until
 from twin.history import journal
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -69,27 +66,20 @@ def assert_is_the_start_of_a_whole_run(path, play):
         assert_array_equal(History(card)[name], whole[name])
 
 
-@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 1)])
-def test_a_stopped_run_keeps_its_blocks(play, tmp_path, stop, status):
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 1), (signal.SIGTERM, 1)])
+def test_a_stopped_run_keeps_its_blocks(play, start, tmp_path, stop, status):
     path = tmp_path / "stopped.h5"
-    arguments = [sys.executable, "-m", "twin", "run", "minimal", "--set", "duration=3 d", "-o", path]
-    with subprocess.Popen(arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
-        while process.poll() is None and not (path.exists() and path.stat().st_size > 8e6):
-            time.sleep(0.01)
-        try:
-            with pytest.raises(twin.InputError, match="still being written"):
-                twin.score(path)
-        finally:
-            process.send_signal(stop)
-    assert process.returncode == status
+    process = start("twin", "run", "minimal", "--set", "duration=3 d", "-o", path)
+    until(lambda: process.poll() is not None or (path.exists() and path.stat().st_size > 4e6))
+    with pytest.raises(twin.InputError, match="still being written"):
+        twin.score(path)
+    process.send_signal(stop)
+    assert process.wait() == status
     assert_is_the_start_of_a_whole_run(path, play)
 
 
 def test_a_full_disk_fails_the_run_and_keeps_its_blocks(play, tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (6_000_000, 6_000_000))
-
-    result = command("run", "minimal", "--set", "duration=3 d", cwd=tmp_path, preexec_fn=limit)
+    result = command("run", "minimal", "--set", "duration=3 d", file_bytes=4_000_000)
     assert result.returncode == 1
     assert "the run failed: minimal.h5: File too large" in result.stderr
     assert "Traceback" not in result.stderr

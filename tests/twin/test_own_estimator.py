@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import twin
-from support import STILL, History, command, event, everything, runpp
+from processes import command
+from support import STILL, History, event, everything, runpp
 
 SHORT = {"duration": 20}
 
@@ -61,7 +62,7 @@ def test_the_command_finds_a_module_in_the_current_folder(tmp_path):
     Path("mine.py").write_text(
         "class Never:\n    def __init__(self, model): pass\n    def process(self, scan): 1 / 0\n"
     )
-    result = command("run", "minimal", "--estimator", "mine:Never", "--set", "duration=8", cwd=tmp_path)
+    result = command("run", "minimal", "--estimator", "mine:Never", "--set", "duration=8")
     assert result.returncode == 0
     assert "by mine:Never: 2 scans, 2 with no estimate" in result.stdout
     assert "mine.py, line 3" in result.stderr

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import twin
-from support import History, assert_same_history, command, event
+from processes import command
+from support import History, assert_same_history, event
 
 TRIP = event("open", element="line:3", reported=False)
 
@@ -42,12 +43,12 @@ def test_your_own_data_replay_too():
 
 def test_the_commands_replay_and_compare(play, tmp_path):
     play(events=[TRIP], plant__mode="steady")
-    assert command("replay", "0.h5", "--set", "estimator.topology=false", cwd=tmp_path).returncode == 0
+    assert command("replay", "0.h5", "--set", "estimator.topology=false").returncode == 0
     both = twin.score("0.h5", "0-replay.h5")
     assert both.differences == {"estimator.topology": [True, False]}
     assert [card.events[0].verdict == "right" for card in both.cards] == [True, False]
     assert any(line.split()[:3] == ["estimator.topology", "true", "false"] for line in str(both).splitlines())
-    assert json.loads(command("score", "0.h5", "0-replay.h5", "--json", cwd=tmp_path).stdout) == both.to_dict()
+    assert json.loads(command("score", "0.h5", "0-replay.h5", "--json").stdout) == both.to_dict()
 
 
 def test_a_replay_changes_neither_the_telemetry_nor_its_source(play):

@@ -1,9 +1,6 @@
 import json
 import random
-import resource
 import signal
-import subprocess
-import sys
 import time
 import zipfile
 from pathlib import Path
@@ -12,7 +9,8 @@ import numpy as np
 import pytest
 
 import twin
-from support import assert_same_history, command, event, everything, network
+from processes import Process, command
+from support import assert_same_history, event, everything, network
 from twin.history import checkpoint
 from twin.history.plain import Builder, Flattener
 from twin.history.writer import HistoryWriter
@@ -56,27 +54,25 @@ def test_real_processes_that_are_killed_at_random_end_as_an_uninterrupted_run(tm
     print("the moments are drawn from the seed", seed)
     moments = random.Random(seed)
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL):
-        arguments = [sys.executable, "-m", "twin", *(["resume", path] if path.exists() else ["run", "busy.toml"])]
+        arguments = ["resume", path] if path.exists() else ["run", "busy.toml"]
         size = path.stat().st_size if path.exists() else 0
-        with subprocess.Popen(arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+        with Process("twin", *arguments) as process:
             while process.poll() is None and not (path.exists() and path.stat().st_size > size + 1e6):
                 time.sleep(0.005)
             time.sleep(moments.uniform(0, seconds / 8))
             process.send_signal(stop)
+            process.wait()
         held.append(twin.score(path).scans)
     assert held == sorted(held)
     assert 0 < held[1] < whole.scans
-    assert command("resume", path, cwd=tmp_path).returncode == 0
+    assert command("resume", path).returncode == 0
     assert len({finding.kind for finding in whole.findings}) >= 4
     assert_same_history(path, "whole.h5")
     assert sorted(one.name for one in tmp_path.iterdir()) == ["busy.h5", "busy.toml", "whole.h5"]
 
 
 def test_a_run_goes_on_once_the_disk_has_room(tmp_path):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))
-
-    assert command("run", "minimal", "--set", "duration=3 h", cwd=tmp_path, preexec_fn=limit).returncode == 1
+    assert command("run", "minimal", "--set", "duration=3 h", file_bytes=5_000_000).returncode == 1
     assert twin.resume("minimal.h5").complete
     assert_same_history("minimal.h5", twin.run("minimal", "whole.h5", set={"duration": "3 h"}).history)
 
@@ -172,7 +168,7 @@ def test_the_history_alone_is_enough(interrupt, caplog, fate):
 def test_resuming_a_complete_history_does_nothing(tmp_path):
     failing = {"expect": [{"kind": "error", "below_pu": 1e-9}], "duration": 20}
     before = twin.run("minimal", set=failing).history.read_bytes()
-    result = command("resume", "minimal.h5", cwd=tmp_path)
+    result = command("resume", "minimal.h5")
     assert (result.returncode, result.stdout) == (0, "")
     assert "nothing to do" in result.stderr
     assert Path("minimal.h5").read_bytes() == before

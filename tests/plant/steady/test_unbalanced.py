@@ -8,7 +8,7 @@ import pandapower as pp
 import pytest
 
 import twin
-from support import STILL, event, everything, network, outside_file, runpp, textbook_feeder
+from support import STILL, empty_network, event, everything, network, outside_file, runpp, textbook_feeder
 
 POSITIVE = np.exp(-2j * np.pi / 3 * np.arange(3))
 FEEDER = """
@@ -99,7 +99,7 @@ def test_the_european_feeder_equals_runpp_3ph(play):
 
 @pytest.mark.parametrize(("group", "shift"), [("Dyn", 150), ("YNyn", 0)])
 def test_a_weak_grid_and_delta_loads_equal_runpp_3ph(play, group, shift):
-    net = pp.create_empty_network()
+    net = empty_network()
     pp.create_buses(net, 3, [20, 0.4, 0.4])
     pp.create_ext_grid(net, 0, va_degree=20, s_sc_max_mva=20, rx_max=0.3, x0x_max=1.5, r0x0_max=0.2)
     zero = {"vk0_percent": 5, "vkr0_percent": 1, "mag0_percent": 300, "mag0_rx": 0.1, "si0_hv_partial": 0.7}

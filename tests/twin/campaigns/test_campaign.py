@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import twin
+from processes import command
 from scenarios.document import parse_choices
-from support import History, command, free_port, network, until
+from support import History, free_port, network, until
 
 SCENARIO = """
 duration = "2 min"
@@ -47,7 +48,7 @@ def finished():
 
 def test_a_campaign_has_the_figures_of_plain_runs_and_repeats_none():
     arguments = "campaign", "trip.toml", "-o", "out", "--vary", "estimator.topology=true,false", "--seeds"
-    played = command(*arguments, 2, "--workers", 2, cwd=".")
+    played = command(*arguments, 2, "--workers", 2)
     assert played.returncode == 0, played.stderr
     before = {path: path.stat().st_mtime_ns for path in finished()}
     result = twin.campaign("trip.toml", "out", seeds=3, vary={"estimator.topology": [True, False]}, workers=1)
@@ -63,7 +64,7 @@ def test_a_campaign_has_the_figures_of_plain_runs_and_repeats_none():
     pd.testing.assert_frame_equal(summary, result.summary, check_dtype=False)
     assert summary.detection_rate.tolist() == [1, 0]
     assert summary.detection_rate_low[0] == pytest.approx(3 / (3 + 1.96**2), abs=1e-4)
-    assert "6 were there already" in command(*arguments, 3, cwd=".").stdout
+    assert "6 were there already" in command(*arguments, 3).stdout
 
     net = network("case14")
     net.load.p_mw *= 1.01
@@ -74,7 +75,7 @@ def test_a_campaign_has_the_figures_of_plain_runs_and_repeats_none():
 def test_runs_that_fail_are_reported_and_the_rest_go_on():
     Path("doer.py").write_text(OPERATOR + "\ndef fail(desk):\n    1 / 0\n")
     choices = ",".join(f'[{{kind="python", code="doer.py:{name}"}}]' for name in ("fail", "crash", "act"))
-    played = command("campaign", "trip.toml", "-o", "out", "--seeds", 1, "--vary", f"operators={choices}", cwd=".")
+    played = command("campaign", "trip.toml", "-o", "out", "--seeds", 1, "--vary", f"operators={choices}")
     assert played.returncode == 1
     assert "2 of 3 runs failed" in played.stderr
     failed, crashed, sound = pd.read_csv("out/runs.csv").error

@@ -150,7 +150,7 @@ def test_by_default_it_is_on_loopback_and_takes_no_command(serve):
     assert wire.next(46)[0] & 0x40
     for _ in range(12):  # two scans
         wire.next(36)
-    process.terminate()
+    process.send_signal(signal.SIGTERM)
     assert process.wait(120) == 1
     assert "interrupted" in process.said()
     assert History(twin.score("trip.h5"))["truth/closed"].all()

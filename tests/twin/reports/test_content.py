@@ -5,7 +5,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import twin
-from support import STILL, command, event, everything, network, runpp
+from processes import command
+from support import STILL, event, everything, network, runpp
 from twin import plots
 from twin.reports import moments, traces
 from twin.reports.coding import coded
@@ -119,7 +120,7 @@ def test_the_figures_draw_the_history(play):
 
 def test_the_command_prints_the_place_and_replaces_nothing_unasked(play, tmp_path):
     path = play(duration=8).path
-    assert command("report", path, cwd=tmp_path).stdout == f"Report: {tmp_path / '0.html'}\n"
+    assert command("report", path).stdout == f"Report: {tmp_path / '0.html'}\n"
     assert str(tmp_path) not in Path("0.html").read_text("utf-8")
     for arguments, cause in (((), "--force"), ((path,), "should end in .html"), (("no/a.html",), "does not exist")):
         with pytest.raises(twin.InputError, match=cause):
