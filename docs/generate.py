@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic.fields import FieldInfo
 
+import twin
 from gridmodel.settings import AS_TIME, Settings
 from gridmodel.units import format_time
 from scenarios.schema import Scenario
@@ -28,6 +29,7 @@ def pages() -> dict[Path, str]:
         "operators": _list("operators", ("delay",)),
         "expect": _list("expect", ()),
         "layout": _layout(),
+        "functions": _functions(),
     }
     texts = {
         path: _BLOCK.sub(lambda block: f"{block[1]}{blocks[block[2]]}\n{block[3]}", path.read_text(encoding="utf-8"))
@@ -69,6 +71,15 @@ def _default(field: FieldInfo) -> str:
     if field.default_factory:
         return ""
     return f"`{json.dumps(format_time(field.default) if AS_TIME in field.metadata else field.default)}`"
+
+
+def _functions() -> str:
+    lines = []
+    for name in filter(str.islower, twin.__all__):
+        parameters = inspect.signature(getattr(twin, name)).parameters.values()
+        bare = inspect.Signature([one.replace(annotation=one.empty) for one in parameters])
+        lines.append(f"- `twin.{name}{bare}`".replace("'", '"'))
+    return "\n".join(lines)
 
 
 def _layout() -> str:

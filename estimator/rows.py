@@ -14,7 +14,7 @@ from gridmodel.errors import Problems
 from gridmodel.meters import Meters
 from gridmodel.network import Network, Role
 from gridmodel.numerics.graphs import components
-from gridmodel.quantities import Quantity
+from gridmodel.quantities import ANGLES, Quantity
 
 # A constraint enters the gain matrix as a reading this much finer than a power meter at its
 # voltage level. That only sets how fast its multiplier converges: the solution meets it exactly.
@@ -70,7 +70,7 @@ class RowTable:
 
     @cached_property
     def is_angle(self) -> np.ndarray:
-        return np.isin(self.quantity, (Quantity.VA, Quantity.IA))
+        return np.isin(self.quantity, ANGLES)
 
     @cached_property
     def reach(self) -> np.ndarray:

@@ -22,6 +22,7 @@ class Quantity(IntEnum):
     ACROSS = 6  # the part of a current at right angles to itself: always 0, but with a slope
 
 
+ANGLES = (Quantity.VA, Quantity.IA)
 METERED = tuple(quantity for quantity in Quantity if quantity is not Quantity.ACROSS)
 
 

@@ -1,6 +1,5 @@
 """Networks and helpers that tests of several packages share."""
 
-import copy
 import socket
 import time
 from functools import cache
@@ -14,7 +13,7 @@ import pandas as pd
 import pytest
 
 from gridmodel.importers import import_network
-from gridmodel.importers.saved import empty_network
+from gridmodel.importers.nets import copied, empty_network
 from twin.history.reader import table
 
 ROOT = Path(__file__).parents[1]
@@ -27,7 +26,7 @@ def _built(name):
 
 
 def network(name):
-    return copy.deepcopy(_built(name))
+    return copied(_built(name))
 
 
 def outside_file(relative):
@@ -235,3 +234,9 @@ def until(condition, seconds=180):
         assert time.monotonic() < end, "it did not happen"
         time.sleep(0.02)
     return found
+
+
+def damaged(text, draw, letters):
+    """With one character lost, changed or added."""
+    at = draw.randrange(len(text))
+    return text[:at] + draw.choice(["", *letters]) + text[at + draw.randrange(2) :]

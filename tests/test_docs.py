@@ -13,11 +13,18 @@ from processes import Process
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
 EXAMPLES = [
     pytest.param(language, code, id=f"{page.stem}-{number}")
     for page in PAGES
-    for number, (language, code) in enumerate(re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
-    if language and not code.startswith("make ")
+    for number, (language, code) in enumerate(blocks(page))
+    if page != TUTORIAL and language != "text" and not code.startswith("make ")
 ]
 
 
@@ -26,10 +33,25 @@ def test_the_generated_pages_are_current():
         assert path.read_text("utf-8") == text, "run make docs"
 
 
-def test_links_lead_to_files():
+def test_links_lead_to_files_and_headings():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            file = page.parent / target if target else page
+            assert file.exists(), f"{page.name}: {target}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", file.read_text("utf-8").lower(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles], page.name
+
+
+def test_the_files_that_the_manual_names_exist():
+    for page in PAGES:
+        pattern = r"\b(?:benchmarks|estimator|gridmodel|plant|scenarios|tests|twin)/[\w/]+\.py"
+        assert all((ROOT / name).exists() for name in re.findall(pattern, page.read_text("utf-8"))), page.name
+
+
+def test_every_public_name_is_in_the_manual():
+    text = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in twin.__all__ if f"`{name}`" not in text and f"`twin.{name}(" not in text] == []
 
 
 def succeeds(finished):
@@ -38,17 +60,30 @@ def succeeds(finished):
 
 
 def play_shell(code):
-    """Lines that only call `twin` take the quick way to a process. Any other script goes to a shell."""
-    lines = [shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()]
+    """Returns what it prints. Lines that only call `twin` take the quick way to a process; others get a shell."""
+    lines, printed = [shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()], ""
     if any(words[0] != "twin" for words in lines):
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        succeeds(subprocess.run(["sh", "-ec", code], env=os.environ | {"PATH": path}, capture_output=True))
-        return
+        return succeeds(subprocess.run(["sh", "-ec", code], env=os.environ | {"PATH": path}, capture_output=True))
     for words in lines:
         if words[-2] == ">":
             Path(words[-1]).write_text(succeeds(Process(*words[:-2]).finish()))
         else:
-            succeeds(Process(*words).finish())
+            printed += succeeds(Process(*words).finish())
+    return printed
+
+
+def test_the_tutorial_runs_in_order_and_prints_what_it_shows():
+    printed = ""
+    for language, code in blocks(TUTORIAL):
+        if language == "toml":
+            Path(code.split()[1]).write_text(code, "utf-8")
+        elif language == "sh":
+            printed = play_shell(code)
+        elif language == "python":
+            exec(code, {})
+        else:
+            assert set(code.split()) - set(printed.split()) == set()
 
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)

@@ -12,7 +12,7 @@ from estimator.survey import survey
 from gridmodel.catalogue import element_of
 from gridmodel.meters import Meters
 from gridmodel.network import Network
-from gridmodel.quantities import Quantity
+from gridmodel.quantities import ANGLES, Quantity
 from gridmodel.telemetry import UNKNOWN
 from gridmodel.wiring import PHASES
 
@@ -80,7 +80,7 @@ def residual_frame(fit: Fit, estimate: Estimate, meters: Meters, errors: np.ndar
     count = len(meters)
     value, deviation = survey(fit, meters.quantity, fit.model.rows.point[:count], errors)
     residual = estimate.reading - value
-    is_angle = np.isin(meters.quantity, (Quantity.VA, Quantity.IA))
+    is_angle = np.isin(meters.quantity, ANGLES)
     is_read = np.isfinite(estimate.reading) & fit.converged
     columns = {
         "unit": [meters.unit(meter) for meter in range(count)],

@@ -13,7 +13,7 @@ from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 from gridmodel.errors import InputError
-from gridmodel.importers.saved import empty_network
+from gridmodel.importers.nets import empty_network
 from gridmodel.importers.schema import BRANCH_TABLES, MODEL_OPTIONS, TABLES, bus_positions, flags, ids, numbers
 from gridmodel.network import Branches, Buses, Grounding
 from gridmodel.units import base_current_ka
@@ -56,12 +56,12 @@ def _check_impedances(net: Any) -> None:
     problems = [
         f"{element} has {r} = {x} = 0; model a connection without impedance as a bus-bus switch"
         for name, r, x in pairs
-        for element in ids(name, net[name][(numbers(net[name], r) == 0) & (numbers(net[name], x) == 0)])
+        for element in ids(name, net[name], (numbers(net[name], r) == 0) & (numbers(net[name], x) == 0))
     ]
     for name, side in (("trafo", ""), ("trafo3w", "_hv"), ("trafo3w", "_mv"), ("trafo3w", "_lv")):
         r, z = f"vkr{side}_percent", f"vk{side}_percent"
         wrong = np.abs(numbers(net[name], r)) > np.abs(numbers(net[name], z))
-        problems += [f"{element} has {r} above {z}" for element in ids(name, net[name][wrong])]
+        problems += [f"{element} has {r} above {z}" for element in ids(name, net[name], wrong)]
     if problems:
         raise InputError(*problems)
 
@@ -72,6 +72,8 @@ def _bare_copy(net: Any) -> Any:
     bare.update({name: net[name] for name in _CHARACTERISTICS if name in net})
     bare.bus = net.bus.reset_index(drop=True).assign(in_service=True)
     for name in (*BRANCH_TABLES, "shunt", "ward", "xward", "switch"):
+        if not len(net[name]):
+            continue
         table = net[name].assign(in_service=True) if name in BRANCH_TABLES else net[name].copy()
         if name == "switch":
             table = table[(table.et == "b") & (numbers(table, "z_ohm") > 0)].assign(closed=True)

@@ -26,6 +26,8 @@ def injections_of(net: Any) -> Injections:
 
 def shares_are_pooled(net: Any) -> list[str]:
     """The buses where pooling gives some injection another voltage dependence than its own."""
+    if not any(numbers(net.load, f"const_{kind}_{part}_percent", 0.0).any() for kind in "iz" for part in "pq"):
+        return []
     own = own_injections(net)
     current_share, impedance_share = _pooled_shares(net, own)
     changed = ~np.isclose(current_share, own.current_share) | ~np.isclose(impedance_share, own.impedance_share)
@@ -61,7 +63,7 @@ def _running(net: Any, name: str) -> pd.DataFrame:
     running = flags(table, "in_service")
     if TABLES[name].buses == ("bus",):
         running &= flags(net.bus, "in_service")[bus_positions(net, table.bus)]
-    return table[running]
+    return table if running.all() else table[running]
 
 
 def _power(table: pd.DataFrame, p: str = "p_mw", q: str = "q_mvar") -> np.ndarray:

@@ -16,7 +16,7 @@ import pandapower
 
 from gridmodel.errors import InputError, Problems
 from gridmodel.extras import require
-from gridmodel.importers.saved import empty_network
+from gridmodel.importers.nets import empty_network
 from gridmodel.importers.wiring import COLUMN, packed
 from gridmodel.wiring import PHASES, POSITIVE
 

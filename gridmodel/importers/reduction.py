@@ -1,6 +1,5 @@
 """A pandapower network cut down to some buses, with an equivalent for the rest."""
 
-import copy
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from gridmodel.equivalents.static import Equivalent
 from gridmodel.importers.convert import convert
+from gridmodel.importers.nets import copied
 from gridmodel.importers.schema import SWITCHED_TABLE, TABLES, flags, numbers
 from gridmodel.network import Network, Role
 
@@ -142,7 +142,7 @@ def find_start(net: Any, voltage: np.ndarray) -> str:
     for init in ("auto", "flat", "results"):
         if init == "results":
             net.res_bus = results.assign(p_mw=np.nan, q_mvar=np.nan)
-        trial = copy.deepcopy(net)
+        trial = copied(net)
         with suppress(pandapower.LoadflowNotConverged):
             pandapower.runpp(trial, init=init, calculate_voltage_angles=True, numba=False)
             found = trial.res_bus.vm_pu * np.exp(1j * np.radians(trial.res_bus.va_degree))

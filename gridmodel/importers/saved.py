@@ -7,7 +7,6 @@ name only ever selects one of the few decoders below, and any other object becom
 import copy
 import json
 import math
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,28 +18,18 @@ from pandapower.io_utils import from_dict_of_dfs
 
 from gridmodel.errors import InputError
 from gridmodel.files.text import read_text
+from gridmodel.importers.nets import empty_network, is_as_new
 from gridmodel.importers.schema import TABLES
 
 # The columns that pandapower would decode into objects.
 _OBJECT_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
 
 
-def empty_network(**fields: Any) -> Any:
-    """A copy costs a tenth of a new one."""
-    net = copy.deepcopy(_empty_network())
-    net.update(fields)
-    return net
-
-
-@cache
-def _empty_network() -> Any:
-    return pandapower.create_empty_network()
-
-
 def to_json(net: Any) -> str:
-    """pandapower's format, but with every digit of each number, and without SimBench's profiles."""
+    """pandapower's format, but with every digit of each number, and without empty tables or SimBench's profiles."""
     kept = copy.copy(net)
-    kept.pop("profiles", None)
+    for name in [name for name, value in net.items() if name == "profiles" or is_as_new(name, value)]:
+        del kept[name]
     document = json.loads(pandapower.to_json(kept))
     for name in TABLES:
         if not net[name].empty:
@@ -120,12 +109,14 @@ def _frame(content: dict[str, Any], tagged: dict[str, Any]) -> pd.DataFrame:
     if frame.empty or all(str(label).isdecimal() for label in frame.index):
         frame.index = frame.index.astype("int64")
     types = tagged.get("dtype") or {}
-    for column in frame:
-        try:
-            frame[column] = frame[column].astype(types[column])
-        except (KeyError, TypeError, ValueError):
-            frame[column] = frame[column].infer_objects()
-    return frame
+    return pd.DataFrame({title: _typed(column, types.get(title)) for title, column in frame.items()}, frame.index)
+
+
+def _typed(column: pd.Series, kind: str | None) -> pd.Series:
+    try:
+        return column.astype(kind) if kind else column.infer_objects()
+    except (TypeError, ValueError):
+        return column.infer_objects()
 
 
 def _curve(kind: str, fields: Any) -> Any:

@@ -53,9 +53,12 @@ SWITCHED_TABLE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 def numbers(table: pd.DataFrame, column: str, default: float | np.ndarray = np.nan) -> np.ndarray:
     """A column as floats, with `default` for what is absent or no number."""
-    if column not in table:
+    if not len(table) or column not in table:
         return np.full(len(table), default)
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    values = table[column].to_numpy()
+    if values.dtype.kind not in "biuf":
+        values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    values = values.astype(float)
     return np.where(np.isnan(values), default, values)
 
 
@@ -63,8 +66,8 @@ def flags(table: pd.DataFrame, column: str) -> np.ndarray:
     return numbers(table, column, 0.0) != 0
 
 
-def ids(name: str, table: pd.DataFrame) -> list[str]:
-    return [f"{name}:{label}" for label in table.index]
+def ids(name: str, table: pd.DataFrame, chosen: np.ndarray | None = None) -> list[str]:
+    return [f"{name}:{label}" for label in (table.index if chosen is None else table.index[chosen])]
 
 
 def bus_positions(net: Any, labels: Any) -> np.ndarray:

@@ -1,6 +1,5 @@
 """From a name, a file or a pandapower object to a network."""
 
-import copy
 import inspect
 import json
 import logging
@@ -29,6 +28,7 @@ from gridmodel.importers.convert import convert
 from gridmodel.importers.frames import frame_table, is_frame
 from gridmodel.importers.matpower import read_m, read_mat
 from gridmodel.importers.measurements import measurement_table
+from gridmodel.importers.nets import copied
 from gridmodel.importers.opendss import read_dss
 from gridmodel.importers.reduction import find_start, reduce_net
 from gridmodel.importers.restating import set_parameters, set_positions, set_state, set_statuses
@@ -59,7 +59,7 @@ class Imported:
         if COLUMN in self._net.bus:
             raise InputError("the buses of an OpenDSS network take no layouts")
         with _quiet():
-            net = copy.deepcopy(self._net)
+            net = copied(self._net)
             switches = expand(net, layouts_by_label(net, Catalogue(self.network), layouts))
             return Imported(convert(net, self.network.name), self.notices, net, tuple(switches))
 
@@ -141,7 +141,7 @@ class Imported:
 
     def net(self) -> Any:
         """A copy of the pandapower network."""
-        return copy.deepcopy(self._net)
+        return copied(self._net)
 
     def texts(self, column: str) -> dict[str, str]:
         """What the loads and generators have in this column, by id."""
@@ -196,7 +196,7 @@ def import_network(source: Any, folder: Path = Path()) -> Imported:
     """`source` is a `pandapower.networks` name, a path from `folder`, or a network, which stays untouched."""
     with _quiet():
         if is_network(source):
-            net, name = copy.deepcopy(source), str(source.name or "network")
+            net, name = copied(source), str(source.name or "network")
         else:
             net, name = _load(str(source), folder), Path(source).stem
         try:
@@ -218,7 +218,7 @@ def stored_network(text: str, history: Path) -> Imported:
 def _load(source: str, folder: Path) -> Any:
     shipped = _shipped_networks()
     if source in shipped:
-        return copy.deepcopy(_build(shipped[source]))
+        return copied(_build(shipped[source]))
     path = folder / source
     suffix = path.suffix.lower()
     if not suffix:

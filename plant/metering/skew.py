@@ -5,7 +5,7 @@ import numpy as np
 from gridmodel.meters import Meters
 from gridmodel.network import Network
 from gridmodel.numerics.graphs import components
-from gridmodel.quantities import Quantity
+from gridmodel.quantities import ANGLES
 from plant.streams import Purpose, generator
 
 
@@ -16,7 +16,7 @@ class Skew:
         switches, count = network.switches, len(network.buses)
         station = components(count, np.column_stack([switches.bus, switches.other_bus])[switches.couplers])
         self._lead = most * generator(seed, Purpose.SKEW).random(count)[station[meters.bus // network.phases]]
-        self._is_angle = np.isin(meters.quantity, (Quantity.VA, Quantity.IA))
+        self._is_angle = np.isin(meters.quantity, ANGLES)
         self._last: tuple[float, np.ndarray] | None = None
 
     def sampled(self, time: float, true: np.ndarray, last_event: float) -> np.ndarray:

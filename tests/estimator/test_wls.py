@@ -133,11 +133,7 @@ def test_an_estimator_that_has_tracked_through_changes_equals_a_fresh_one(play, 
         event("gross-error", int(time), meter=f"p:bus:{rng.integers(30)}", error=30.0, duration=40)
         for time in times[6:]
     ]
-    settings = PLAIN | {
-        "estimator.topology": False,
-        "estimator.parameters": False,
-        "estimator.forecasts.forecaster": False,
-    }
+    settings = PLAIN | {"estimator.topology": False, "estimator.parameters": False, "estimator.forecast": False}
     run = play("case_ieee30", events, settings, seed=seed, duration=200, scada__loss=0.02, plant__mode="steady")
     grid = import_network(network("case_ieee30")).network
     meters = define_meters(Catalogue(grid), full_metering(grid, Accuracy()))

@@ -205,7 +205,7 @@ def test_no_answer_is_a_failure():
     ],
 )
 def test_bad_input_to_listen(row, options, message):
-    Path("points.csv").write_text(f"ioa,id,sigma,unit\n1,v:bus:0,0.01,pu\n{row}\n")
+    Path("points.csv").write_text(f"ioa,id,sigma,unit\n1,v:bus:0,0.01,pu\n{row},\n")
     with pytest.raises(twin.InputError, match=message):
         twin.listen("case14", points="points.csv", **{"connect": f"127.0.0.1:{free_port()}", "duration": 1} | options)
 
