@@ -17,6 +17,7 @@ from gridmodel.importers.nets import copied, empty_network
 from twin.history.reader import table
 
 ROOT = Path(__file__).parents[1]
+NO_STAGES = dict.fromkeys(("topology", "parameters", "tuning", "calibration", "forecast"), False) | {"bad_data": "none"}
 STILL = {"loads.profile": "flat", "loads.variation": 0, "scada.noise": 0}
 
 
@@ -240,3 +241,8 @@ def damaged(text, draw, letters):
     """With one character lost, changed or added."""
     at = draw.randrange(len(text))
     return text[:at] + draw.choice(["", *letters]) + text[at + draw.randrange(2) :]
+
+
+def slow(*values):
+    """These cases of a test with one parameter, which `make test-slow` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

@@ -30,6 +30,7 @@ def covariance(bench, fit):
     return shared @ shared.T + np.diag(bench.meters.sigma**2)
 
 
+@pytest.mark.slow
 def test_the_two_point_covariance_is_within_1_per_cent_of_monte_carlo():
     bench, state, instruments = chained(
         "case5", [("i:line:0:from", 1e-5), ("va:bus:0", 1e-3), ("ia:line:0:from", 1e-3)]

@@ -3,7 +3,7 @@
 import pytest
 
 from confusion import outcome
-from support import event
+from support import event, slow
 
 
 @pytest.mark.parametrize("seed", range(10_000, 10_025, 6))
@@ -30,7 +30,7 @@ def test_no_meter_is_tuned_or_calibrated_for_a_fault_of_the_model(play, fault):
 
 @pytest.mark.parametrize(
     "trouble",
-    [{"outlier_rate": 0.005}, {"dead_band": 2.0}, {"dead_band": 4.0}, {"skew": 4}, {"instruments": "chain"}],
+    [{"outlier_rate": 0.005}, {"dead_band": 2.0}, *slow({"dead_band": 4.0}), {"skew": 4}, {"instruments": "chain"}],
     ids=str,
 )
 def test_everyday_telemetry_calls_for_no_lasting_finding(play, trouble):

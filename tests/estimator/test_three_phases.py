@@ -189,6 +189,7 @@ def test_no_allocated_load_turns_negative():
     assert loads.estimate.filter(like="p:").min() > -1e-5
 
 
+@pytest.mark.slow
 def test_the_stated_intervals_cover_the_truth():
     net = network("create_cigre_network_lv")
     net.load[["p_mw", "q_mvar"]] *= 0.6

@@ -16,7 +16,7 @@ from gridmodel.meters import define_meters
 from gridmodel.placement import Accuracy, full_metering
 from gridmodel.telemetry import Scan
 from peers import add_measurements, power_grid_model
-from support import STILL, event, everything, network, phasors, runpp
+from support import STILL, event, everything, network, phasors, runpp, slow
 
 PLAIN = {"estimator.tuning": False, "estimator.calibration": False}
 
@@ -29,7 +29,7 @@ PLAIN = {"estimator.tuning": False, "estimator.calibration": False}
         "case118",
         "case300",
         "case1354pegase",
-        "case9241pegase",
+        *slow("case9241pegase"),
         "example_multivoltage",
         "mv_oberrhein",
         "create_cigre_network_lv",

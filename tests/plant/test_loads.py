@@ -67,6 +67,7 @@ def sampled(shapes, days, period=900, net=None, **keys):
     )
 
 
+@pytest.mark.slow
 def test_classes_have_their_days_weeks_and_seasons():
     classes = {"load:0": "residential", "load:1": "commercial", "load:2": "industrial"}
     year = sampled(classes, 366, 3600, start="2023-03-01").rename(columns=classes)
@@ -90,6 +91,7 @@ def test_the_sun_rises_and_sets_as_the_almanac_says():
         assert sun[sun > 0].index.mean().hour in (11, 12)
 
 
+@pytest.mark.slow
 def test_wind_has_the_capacity_factor_of_its_power_curve_and_sites_move_together():
     wind = sampled({"gen": "wind"}, 2 * 365, 3600).filter(like="gen")
     speed, weights = np.linspace(0, 40, 4001), []

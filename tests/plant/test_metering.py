@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from support import STILL, event
+from support import NO_STAGES, STILL, event
 
 METER, BREAKER = "p:line:3:from", "breaker:line:3:from"
 
 
 def test_noise_is_independent_and_scales_the_nominal_sigmas(play):
-    run = play(duration=8000, scada__noise=2.0, estimator__tuning=False)
+    run = play(duration=8000, scada__noise=2.0, estimator=NO_STAGES)
     errors = (run["scada/value"] - run["truth/value"]) / run["estimate/sigma"][0]
     assert_allclose(errors.std(axis=0), 2, rtol=0.07)
     assert np.abs(errors.mean(axis=0)).max() < 0.2

@@ -9,6 +9,7 @@ import pytest
 import twin
 from gridmodel.numerics.compiled import kernel
 from processes import command
+from support import slow
 from twin.plugins.loading import load
 from twin.work import running
 
@@ -63,8 +64,8 @@ def test_shipped_scenarios_are_listed_and_printed(tmp_path):
     assert tomllib.loads(command("scenarios", "demo").stdout)["network"]["source"] == "case_ieee30"
 
 
-@pytest.mark.parametrize("name", twin.scenarios())
-def test_every_shipped_scenario_goes_right(tmp_path, name):
+@pytest.mark.parametrize("name", [*sorted(twin.scenarios().keys() - {"demo", "training-week"}), *slow("training-week")])
+def test_every_other_shipped_scenario_goes_right(tmp_path, name):
     card = twin.run(name, tmp_path / "run.h5")
     assert card.passed, card.expectations
     if not card.expectations:

@@ -73,6 +73,7 @@ def test_the_deviations_are_the_scatter_of_many_estimates(play):
     assert result.branches.q_from_std_mvar["line:4"] == pytest.approx(result.residuals.estimate_std["q:line:4:from"])
 
 
+@pytest.mark.slow
 def test_files_of_older_releases_return_their_power_flow(play):
     for path in sorted(outside_file("pandapower-files").glob("*.json")):
         run = play(settings=STILL, duration=4, network__source=path)
@@ -170,6 +171,7 @@ def test_a_column_must_be_on_the_list_of_meters():
         estimated(f"{HEADER}\n0,1,1,1", meters=meter_list(["v:bus:0", "p:bus:1"]))
 
 
+@pytest.mark.slow
 def test_a_long_file_is_never_held_whole(tmp_path):
     ids = [f"v:bus:0#{copy}" for copy in range(1, 501)]
     pd.DataFrame(np.ones((5000, 500)), columns=ids).to_csv("long.csv", index_label="time")

@@ -87,6 +87,7 @@ def test_a_full_disk_fails_the_run_and_keeps_its_blocks(play, tmp_path):
     assert_is_the_start_of_a_whole_run(tmp_path / "minimal.h5", play)
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_write_of_a_commit_leaves_a_whole_history(play, tmp_path, monkeypatch):
     """The files are copied after each half of each write, with the journal whole and torn."""
     path, copies, apply = tmp_path / "0.h5", [], journal._apply

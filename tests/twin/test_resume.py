@@ -10,7 +10,7 @@ import pytest
 
 import twin
 from processes import Process, command
-from support import assert_same_history, event, everything, network
+from support import assert_same_history, event, everything, network, slow
 from twin.history import checkpoint
 from twin.history.plain import Builder, Flattener
 from twin.history.writer import HistoryWriter
@@ -47,6 +47,7 @@ def interrupt(monkeypatch):
     return at
 
 
+@pytest.mark.slow
 def test_real_processes_that_are_killed_at_random_end_as_an_uninterrupted_run(tmp_path):
     Path("busy.toml").write_text(BUSY)
     began, whole = time.monotonic(), twin.run("busy.toml", "whole.h5")
@@ -99,10 +100,12 @@ METHODS = ("fast-decoupled", "hachtel", "orthogonal", "huber", "least-absolute-v
             "history.compression": "gzip",
         },
         {"scada": {"instruments": "chain", "delay": 9, "jitter": 5, "loss": 0.01, "skew": 1, "dead_band": 0.5}},
-        {"network.substations": {"bus:3": "ring", "bus:5": "double-bus"}, "plant.reactive_limits": True},
-        {"estimator": {"topology_method": "two-stage", "start": "unit", "limits": {"v:bus:3": {"max": 1.0}}}},
-        {"operators": [{"kind": "overload", "limit": 0.008, "delay": 50}], "history.precision": "single"},
-        *({"estimator.method": method, "duration": 400} for method in METHODS),
+        *slow(
+            {"network.substations": {"bus:3": "ring", "bus:5": "double-bus"}, "plant.reactive_limits": True},
+            {"estimator": {"topology_method": "two-stage", "start": "unit", "limits": {"v:bus:3": {"max": 1.0}}}},
+            {"operators": [{"kind": "overload", "limit": 0.008, "delay": 50}], "history.precision": "single"},
+            *({"estimator.method": method, "duration": 400} for method in METHODS),
+        ),
     ],
     ids=str,
 )

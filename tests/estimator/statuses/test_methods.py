@@ -7,7 +7,7 @@ import pytest
 
 import twin
 from gridmodel.importers import import_network
-from support import STILL, event, measure, meter_list, network, powers, runpp
+from support import STILL, event, measure, meter_list, network, powers, runpp, slow
 
 METHODS = [
     *({"topology_method": name} for name in ("evidence", "rules", "lagrange", "collinearity")),
@@ -58,7 +58,7 @@ def test_one_scan_is_enough_for_a_loaded_line():
     assert result.buses.vm_pu.to_numpy() == pytest.approx(np.abs(runpp(net)), abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *slow(1, 2)])
 def test_blind_breakers_are_those_whose_error_leaves_no_residual(play, seed):
     """Each switch moves unreported in turn, and exact readings go to an estimator with no remedy."""
     net = import_network("case9").with_substations({"bus:3": "ring", "bus:5": "double-bus"})._net

@@ -7,11 +7,12 @@ from gridmodel.importers import import_network
 from gridmodel.topology import process
 from plant.loads.schedule import Schedule
 from plant.steady.powerflow import PowerFlow
-from support import STILL, event, everything, network, outside_file, runpp, two_buses
+from support import STILL, event, everything, network, outside_file, runpp, slow, two_buses
 
 NETWORKS = [
     *("case4gs", "case9", "case14", "case24_ieee_rts", "case_ieee30", "case33bw", "case39", "case57", "case89pegase"),
-    *("case118", "case145", "case300", "case1354pegase", "case1888rte", "case9241pegase", "iceland", "example_simple"),
+    *("case118", "case145", "case300", "case1354pegase", "case1888rte", "iceland", "example_simple"),
+    *slow("case9241pegase"),
     *("example_multivoltage", "mv_oberrhein", "create_cigre_network_hv", "create_cigre_network_lv"),
     *("ieee_european_lv_asymmetric", "create_kerber_dorfnetz", "simple_mv_open_ring_net"),
 ]
@@ -42,6 +43,7 @@ def test_dc_line_equals_runpp():
     assert_allclose(solve(net), runpp(net), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_files_of_older_releases_equal_runpp():
     paths = sorted(outside_file("pandapower-files").glob("*.json"))
     assert len(paths) == 4

@@ -61,6 +61,7 @@ def test_a_fitted_equivalent_is_small_passive_and_near():
         assert found.admittance(1j * omega) == pytest.approx(outside.seen_from(port, 1j * omega).admittance, rel=margin)
 
 
+@pytest.mark.slow
 def test_a_fault_on_1354_buses_takes_a_region_by_default_and_is_within_3_per_cent(play):
     settings, events = SHORT | {"plant.longest_window": 0.15, "scada.period": 0.6}, [fault("bus:700")]
     whole, region, norton = (

@@ -29,7 +29,7 @@ OPERATOR = """
 import os, time
 
 def act(desk):
-    time.sleep(0.03)
+    time.sleep(0.01)
 
 def crash(desk):
     os._exit(1)
@@ -69,7 +69,7 @@ def test_a_campaign_has_the_figures_of_plain_runs_and_repeats_none():
     net = network("case14")
     net.load.p_mw *= 1.01
     pp.to_json(net, "grid.json")
-    assert twin.campaign("trip.toml", "out", seeds=1).played == 1
+    assert command(*arguments, 1).stdout.startswith("Runs: 2. ")
 
 
 def test_runs_that_fail_are_reported_and_the_rest_go_on():
@@ -105,7 +105,7 @@ def test_a_scheduler_with_no_shared_files_loses_a_worker_midway(start, tmp_path)
     assert len(finished()) < 10
     assert campaign.wait(180) == 0, campaign.said()
     Path("hidden.json").rename("grid.json")
-    assert twin.campaign("trip.toml", "alone", seeds=10, workers=1)
+    assert command("campaign", "trip.toml", "-o", "alone", "--seeds", 10, "--workers", 1).returncode == 0
     assert Path("alone/runs.csv").read_text() == Path("out/runs.csv").read_text()
     assert json.loads(finished()[0].read_text())["scorecard"]["events"][0]["verdict"] == "right"
 

@@ -43,6 +43,7 @@ def test_pandapowers_optimal_power_flow_runs_on_it(play):
     assert net.res_cost == pytest.approx(data.res_cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_violations_are_those_of_pandapowers_contingency_analysis(play):
     run = play(
         "case39", [event("open", 20, element="line:7", reported=False)], STEADY | STILL, estimator__topology=False
