@@ -43,7 +43,9 @@ class Window:
 
     @cached_property
     def present(self) -> np.ndarray:
-        return np.isfinite([one.problem.reading for one in self._past]) & (self.numbers[:, None] >= self._valid_from)
+        return np.array([np.isfinite(one.problem.reading) for one in self._past]) & (
+            self.numbers[:, None] >= self._valid_from
+        )
 
     @cached_property
     def left_out(self) -> np.ndarray:
@@ -56,8 +58,11 @@ class Window:
         Whatever a scan left out, they differ from its errors by a change of state only. So any
         weights can be applied to them afterwards.
         """
-        table = np.array([self.model.system.residuals(one.state, one.problem.reading) for one in self._past])
-        return np.where(self.present & (np.abs(table) < self.model.rows.reach), table, 0)
+        table = np.zeros(self.present.shape)
+        for row, one, present in zip(table, self._past, self.present, strict=True):
+            residual = self.model.system.residuals(one.state, one.problem.reading)
+            np.copyto(row, residual, where=present & (np.abs(residual) < self.model.rows.reach))
+        return table
 
     def fitted(self, rows: np.ndarray) -> np.ndarray:
         return np.array([self.model.predict(one.state)[rows] for one in self._past])

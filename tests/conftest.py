@@ -17,6 +17,7 @@ from support import History, network
 def pytest_collection_finish():
     """Spare the garbage collector its rounds through all that has been imported."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

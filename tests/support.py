@@ -176,6 +176,11 @@ def two_buses(r=1.0, x=10.0, c_nf=0.0, p_mw=20.0, q_mvar=8.0, **line):
 
 def everything(sn_mva=10.0):
     """Every supported element, odd labels, two live islands and a dead one."""
+    return copied(_everything(sn_mva))
+
+
+@cache
+def _everything(sn_mva):
     net = empty_network(sn_mva=sn_mva)
     levels = {7: 110, 3: 110, 120: 110, 45: 110, 46: 110, 20: 20, 21: 20, 22: 20, 23: 20, 9: 10, 60: 20, 61: 20, 70: 20}
     for label, vn_kv in levels.items():

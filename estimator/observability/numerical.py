@@ -93,7 +93,8 @@ class Structure:
         sizes = np.abs([gain.project(error)[tested] for error in errors]) / np.sqrt(share[tested])
         order = np.argsort(sizes[0])
         apart = np.abs(np.diff(sizes[:, order])).max(axis=0, initial=0) > 1e-6
-        sets = [sorted(rows.tolist()) for rows in np.split(tested[order], np.flatnonzero(apart) + 1) if len(rows) > 1]
+        ends = np.concatenate([[0], np.flatnonzero(apart) + 1, [len(order)]])
+        sets = [sorted(tested[order[ends[k] : ends[k + 1]]].tolist()) for k in np.flatnonzero(np.diff(ends) > 1)]
         return Redundancy(np.flatnonzero(used & (share <= _NO_REDUNDANCY)).tolist(), sorted(sets))
 
     def _reach(self, null: np.ndarray, level: np.ndarray) -> np.ndarray:

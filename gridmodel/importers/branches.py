@@ -13,7 +13,7 @@ from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower import idx_brch, idx_bus
 
 from gridmodel.errors import InputError
-from gridmodel.importers.nets import empty_network
+from gridmodel.importers.nets import scratch_network
 from gridmodel.importers.schema import BRANCH_TABLES, MODEL_OPTIONS, TABLES, bus_positions, flags, ids, numbers
 from gridmodel.network import Branches, Buses, Grounding
 from gridmodel.units import base_current_ka
@@ -68,7 +68,8 @@ def _check_impedances(net: Any) -> None:
 
 def _bare_copy(net: Any) -> Any:
     """The passive equipment, all switched in, with the buses numbered by position."""
-    bare = empty_network(f_hz=net.f_hz, sn_mva=net.sn_mva)
+    bare = scratch_network("ward")
+    bare.f_hz, bare.sn_mva = net.f_hz, net.sn_mva
     bare.update({name: net[name] for name in _CHARACTERISTICS if name in net})
     bare.bus = net.bus.reset_index(drop=True).assign(in_service=True)
     for name in (*BRANCH_TABLES, "shunt", "ward", "xward", "switch"):

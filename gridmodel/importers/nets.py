@@ -22,6 +22,13 @@ def empty_network(**fields: Any) -> Any:
     return net
 
 
+def scratch_network(*tables: str) -> Any:
+    """An empty network in which only these tables may be changed in place; any other must be replaced whole."""
+    net = copy.copy(empty := _empty_network())
+    net.update({name: copy.deepcopy(empty[name]) for name in empty if name in tables or name.startswith("_pd2ppc")})
+    return net
+
+
 def is_as_new(name: str, value: Any) -> bool:
     """Whether it is an empty table that a new network has too."""
     return isinstance(value, pd.DataFrame) and not len(value) and name in _empty_network()

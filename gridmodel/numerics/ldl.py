@@ -240,22 +240,21 @@ def _sparse_inverse(factor: Factor) -> np.ndarray:
     size = len(order)
     inverse = np.zeros(size + len(lower))
     below = inverse[size:]
-    slot = np.full(size, -1)
+    of_lower, of_inverse = np.zeros(size), np.zeros(size)  # column j of each; the latter holds waste off its pattern
     for j in range(size - 1, -1, -1):
         for p in range(start[j], start[j + 1]):
-            slot[row[p]] = p
+            of_lower[row[p]], of_inverse[row[p]] = lower[p], 0.0
         for p in range(start[j], start[j + 1]):
-            k = row[p]
-            below[p] -= lower[p] * inverse[k]
+            k, entry = row[p], lower[p]
+            total = entry * inverse[k]
             for q in range(start[k], start[k + 1]):
-                other = slot[row[q]]
-                if other >= 0:
-                    below[other] -= lower[p] * below[q]
-                    below[p] -= lower[other] * below[q]
+                of_inverse[row[q]] -= entry * below[q]
+                total += of_lower[row[q]] * below[q]
+            of_inverse[k] -= total
         inverse[j] = inverse_pivot[j]
         for p in range(start[j], start[j + 1]):
+            below[p], of_lower[row[p]] = of_inverse[row[p]], 0.0
             inverse[j] -= lower[p] * below[p]
-            slot[row[p]] = -1
     return inverse
 
 

@@ -46,6 +46,7 @@ def finished():
     return list(Path("out/runs").glob("*.json"))
 
 
+@pytest.mark.slow
 def test_a_campaign_has_the_figures_of_plain_runs_and_repeats_none():
     arguments = "campaign", "trip.toml", "-o", "out", "--vary", "estimator.topology=true,false", "--seeds"
     played = command(*arguments, 2, "--workers", 2)

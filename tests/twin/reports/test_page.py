@@ -11,6 +11,7 @@ from playwright.sync_api import sync_playwright
 import twin
 from support import History, event, network
 
+pytestmark = pytest.mark.slow
 NASTY = '</script><img src=x onerror="document.title=1"><b>&amp; %{y} $x$'
 EVENTS = [
     event("fault", 20, element="line:3", phases="ag", duration=0.1),
