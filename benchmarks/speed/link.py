@@ -16,7 +16,7 @@ import numpy as np
 import twin
 
 
-def main(duration: str = "120", speed: str = "1") -> bool:
+def main(duration: str = "60", speed: str = "1") -> bool:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
