@@ -26,7 +26,8 @@ from gridmodel.placement import Accuracy, full_metering
 from gridmodel.telemetry import Scan
 
 NETWORKS = ("case118", "case1354pegase", "case9241pegase")
-METHODS = get_args(EstimatorSettings.model_fields["method"].annotation)
+FOR_FEEDERS = ("sequence", "node-voltage", "branch-current", "sweep")  # see three_phases.py
+METHODS = [one for one in get_args(EstimatorSettings.model_fields["method"].annotation) if one not in FOR_FEEDERS]
 TOO_LARGE = {
     ("case9241pegase", method) for method in ("peters-wilkinson", "least-trimmed-squares", "least-absolute-value")
 }

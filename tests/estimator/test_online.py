@@ -139,9 +139,11 @@ def test_scans_that_catch_a_fault_teach_nothing(play, phases):
     assert_array_equal(run["estimate/closed"][150:], run["truth/closed"][150:])
 
 
-def test_a_standing_short_circuit_is_no_wrong_status(play):
-    run = play("case30", [event("fault", 20, element="bus:4", duration=20)], duration=60, plant__mode="steady")
-    assert not {"topology", "parameter"} & set(dict(run.found))
+@pytest.mark.parametrize("resistance_ohm", [0.0, 5.0])
+def test_a_standing_short_circuit_is_blamed_on_no_status_or_meter(play, resistance_ohm):
+    fault = event("fault", 20, element="bus:4", resistance_ohm=resistance_ohm, duration=20)
+    run = play("case30", [fault], duration=60, plant__mode="steady")
+    assert not run.found
 
 
 def test_a_released_zero_injection_is_held_again_once_it_draws_nothing(play):

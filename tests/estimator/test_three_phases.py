@@ -223,3 +223,13 @@ def test_a_misspelt_billing_column_is_refused(play):
     Path("bills.csv").write_text("load,energy_kw,class\nload:0,5,commercial\n")
     with pytest.raises(twin.InputError, match="'energy_kw'; did you mean 'energy_kwh'"):
         play("case9", network__billing="bills.csv")
+
+
+def test_a_billed_rating_in_kva_equals_the_networks_in_mva():
+    net = feeder([0.1, 0.3])
+    net.load["sn_mva"] = [0.2, np.nan]
+    Path("bills.csv").write_text("load,rating_kva\nload:1,200\n")
+    scan = {"v:bus:0": 1.02, "p:line:0:from": 0.2, "q:line:0:from": 0.06}
+    settings = {"network.billing": "bills.csv", "estimator.loads": "rating"}
+    result = twin.estimate(net, pd.DataFrame([{"time": 0} | scan]), meters=meter_list(scan, 1e-4), set=settings)
+    np.testing.assert_allclose(result.loads.estimate[["p:bus:1", "p:bus:2"]], 0.1, rtol=0.02)

@@ -104,3 +104,12 @@ def test_a_breaker_that_the_script_opens_does_not_reclose(play):
     run = play(two_buses(), events, STILL, duration=8, equipment=equipment)
     assert not actions(run, "reclose")
     assert run.closed("truth", "breaker:line:0:from").tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(("share", "trips"), [(0.9, True), (1.1, False)])
+def test_a_ground_relay_measures_the_sum_of_the_three_phases(play, share, trips):
+    current = 110 / np.sqrt(3) / abs(110**2 / 2000 * np.exp(1j * np.arctan(15)) + 100)
+    relay = {"kind": "overcurrent", "element": "line:0", "pickup_ka": 50.0, "ground_pickup_ka": share * current}
+    fault = event("fault", 0.1, element="line:0", phases="ag", resistance_ohm=100.0)
+    run = play(two_buses(p_mw=0.0, q_mvar=0.0), [fault], STILL, duration=1, equipment=[relay])
+    assert bool(actions(run)) == trips

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import twin
-from support import event, network
+from support import event, meter_list, network, two_buses
 
 TRIP = event("open", element="line:3", reported=False)
 
@@ -57,3 +57,24 @@ def test_names_stay_text(play):
 def test_one_finding_serves_overlapping_events(play):
     events = [event("gross-error", at, meter="v:bus:3", error=0.1, duration=40) for at in (100, 120)]
     assert [(row.verdict, row.delay) for row in play(events=events).card.events] == [("right", 0)] * 2
+
+
+@pytest.mark.parametrize(("scans", "is_false"), [(99, False), (101, True)])
+def test_an_event_accounts_for_findings_up_to_100_scans_after_its_end(play, scans, is_false):
+    run = play(events=[event("gross-error", 20, meter="p:bus:2", error=50.0, duration=4)])
+    with h5py.File(run.path, "r+") as file:
+        finding = file["findings"][0]
+        finding["time"] = 24 + 4 * scans
+        file["findings"][0] = finding
+    assert len(twin.score(run.path).false_findings) == is_false
+
+
+def test_an_angle_that_is_off_by_a_turn_has_no_error(play):
+    meter_list(["v:bus:0", "va:bus:0", "v:bus:1", "va:bus:1"], [0.004, 0.1] * 2).to_csv("pmus.csv", index=False)
+    turned = play(two_buses(), [event("gross-error", 0, meter="va:bus:1", error=360.0)], scada__meters="pmus.csv")
+    assert turned.card.accuracy[1].meters == pytest.approx(0.1, rel=0.15)
+
+
+def test_an_error_of_a_meter_that_sends_nothing_is_unseen(play):
+    events = [event("outage", meter="p:bus:2"), event("gross-error", 200, meter="p:bus:2", error=50.0, duration=20)]
+    assert play(events=events).card.events[1].verdict == "unseen"

@@ -3,11 +3,12 @@
 import h5py
 import numpy as np
 
+from gridmodel.quantities import METERED
 from twin.history.reader import blocks
 from twin.scoring.scorecard import Accuracy
 
 _FAULT_TAIL = 0.05  # seconds for the last current zero, and for the cycle that a scan measures
-_STORED = ("p", "q", "v", "va", "i", "ia")
+_STORED = [quantity.name.lower() for quantity in METERED]
 _QUANTITIES = {
     "v": ("voltage", "pu"),
     "va": ("angle", "degree"),

@@ -136,9 +136,10 @@ class Judge:
         misled = [finding for finding in self._misleading[after : after + 1] if finding.time <= reach]
         verdict: Verdict
         if event.cause and not conclusion:
-            seen = (
-                record.file["score/misreported"][first : last + 1].any() if event.cause == "topology" else last > first
-            )
+            if event.cause == "topology":
+                seen = record.file["score/misreported"][first : last + 1].any()
+            else:
+                seen = last > first and record.was_read(event.subject, slice(first, last))
             verdict = "wrong" if misled else "missed" if seen else "unseen"
         else:
             verdict = "wrong" if misled and not event.cause else "not recovered" if recovery is None else "right"

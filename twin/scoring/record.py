@@ -51,6 +51,12 @@ class Record:
     def arrival_of(self, finding: Finding) -> float:
         return float(self._arrival[self.scan_at(finding.time)])
 
+    def was_read(self, subject: str, scans: slice) -> bool:
+        """False if it is a meter, and these scans are known to lack its reading."""
+        if subject not in self.columns["meters"] or "scada/value" not in self.file:
+            return True
+        return bool(np.isfinite(self.file["scada/value"][scans, self.columns["meters"][subject]]).any())
+
     def cells(self, name: str, ids: Collection[str], time: float) -> np.ndarray:
         """Those of these ids that the dataset has, at a scan; NaN if it was not stored."""
         known = self.columns["switches" if name.endswith("closed") else "meters"]

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pytest
 from scipy.spatial.distance import pdist
 
@@ -59,6 +60,7 @@ def test_a_long_history_keeps_the_scans_of_its_entries(play, monkeypatch):
 
 def test_unmetered_flows_and_loadings_equal_pandapower(play):
     net = everything()
+    pp.create_shunt(net, 46, 2.0)  # so that one lies on either side of the coupler
     run = play(net, settings=STILL, duration=4)
     runpp(net)
     with open_source(run.path) as source:
@@ -70,6 +72,8 @@ def test_unmetered_flows_and_loadings_equal_pandapower(play):
     assert 100 * moment.loading[lines] == pytest.approx(net.res_line.loading_percent[[5, 2, 30]], abs=1e-3)
     arriving = -net.res_line.p_to_mw[11] - net.res_bus.p_mw[45]
     assert moment.power[0, point("switch:4")] == pytest.approx(arriving, abs=1e-5)
+    arriving = -net.res_line.q_to_mvar[11] - net.res_bus.q_mvar[45]  # which holds a shunt's
+    assert moment.power[1, point("switch:4")] == pytest.approx(arriving, abs=1e-5)
 
 
 def test_flows_follow_a_corrected_reactance():
