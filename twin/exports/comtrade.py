@@ -7,9 +7,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from gridmodel.customers import FIRST_DAY
 from twin.history.reader import blocks
 
-_EPOCH = datetime(2000, 1, 1)  # stands for time 0 of a scenario with no start
 _LEAD_CYCLES = 2
 
 
@@ -23,7 +23,7 @@ def write_configuration(window: h5py.Group, frequency_hz: float, path: Path) -> 
         np.max([np.abs(part).max(axis=0) for _, part in _samples(window)], axis=0),
     )
     trigger = first + step * np.ceil(_LEAD_CYCLES / (frequency_hz * step) - 1e-6)
-    epoch = datetime.fromisoformat(window.file.attrs.get("start_time", _EPOCH.isoformat()))
+    epoch = datetime.fromisoformat(window.file.attrs.get("start_time", FIRST_DAY.isoformat()))
     lines = [f"gridtwin,window {window.name.rpartition('/')[2]},2013", f"{len(channels)},{len(channels)}A,0D"]
     for number, ((place, phase, unit), most) in enumerate(zip(channels, 1.0001 * peak + 1e-6, strict=True), 1):
         lines.append(f"{number},{place} {phase},{phase.upper()},{place},{unit},1,0,0,{-most:.6g},{most:.6g},1,1,P")
