@@ -13,12 +13,11 @@ from estimator.evidence import CLIP
 from estimator.models import Belief
 from estimator.parameters.search import Candidate
 from estimator.reviser import Reviser
-from estimator.revisions import MARGIN, SIGNIFICANT, Revision
+from estimator.revisions import MARGIN, PATIENCE_SCANS, SIGNIFICANT, Revision
 from estimator.solve.fit import Fit, Problem
 from estimator.window import Window
 
 LEAST_SCANS, LEAST_NOISY_SCANS = 10, 8
-_PATIENCE_SCANS = 80  # after which rivals that are still near are listed
 _MOST_CAUSES, _NEIGHBOURS = 12, 6
 # The mean must stand this far out of the row's own scatter; otherwise the row is noisy, not off.
 _OFFSET_SIGMAS = 5.0
@@ -132,4 +131,4 @@ def _twins_if_singled_out(fit: Fit, scans: int) -> list[int] | None:
     inseparable = np.abs(correlation) > INSEPARABLE
     unexplained = scans * (fit.normalised[fit.worst] - correlation * fit.normalised) ** 2
     rivals = (unexplained < MARGIN * (1 - correlation**2)) & ~inseparable
-    return None if rivals.any() and scans < _PATIENCE_SCANS else np.flatnonzero(inseparable | rivals).tolist()
+    return None if rivals.any() and scans < PATIENCE_SCANS else np.flatnonzero(inseparable | rivals).tolist()

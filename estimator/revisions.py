@@ -11,6 +11,7 @@ from estimator.statuses.paths import Flips
 # Evidence is a drop of the objective. It must reach 6 sigma, and beat a rival by MARGIN to exclude it.
 SIGNIFICANT, MARGIN = 36.0, 12.0
 _LEAD = 1.0  # that a candidate needs over one that comes before it
+PATIENCE_SCANS = 80  # after which rivals that are still near are listed
 
 
 class Contest(NamedTuple):

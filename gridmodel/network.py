@@ -13,6 +13,9 @@ import numpy as np
 
 from gridmodel.wiring import PHASES, Coupling, Wiring
 
+SUBTRANSIENT_PU = 0.25  # of a machine with no data
+FAULT_RATIO = 5.0  # the fault level of a source with no data, over its output
+
 
 class Grounding(IntEnum):
     """Where a branch lets zero-sequence current flow."""

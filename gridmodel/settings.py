@@ -10,6 +10,7 @@ from gridmodel.units import parse_time
 AS_TIME = BeforeValidator(parse_time, json_schema_input_type=float | str)
 Time = Annotated[float, Field(ge=0), AS_TIME]
 Interval = Annotated[float, Field(gt=0), AS_TIME]
+Positive = Annotated[float, Field(gt=0)]
 
 
 class Settings(BaseModel):

@@ -5,9 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gridmodel.settings import Interval, Settings, Time
+from gridmodel.settings import Interval, Positive, Settings, Time
 
-_Positive = Annotated[float, Field(gt=0)]
 _NotNegative = Annotated[float, Field(ge=0)]
 _Reactance = Annotated[float, Field(gt=0, le=10)]
 _Flux = Annotated[float, Field(ge=-1, le=1)]
@@ -16,7 +15,7 @@ _Flux = Annotated[float, Field(ge=-1, le=1)]
 class MachineData(Settings):
     model: Literal["classical", "park", "source"] | None = None
     """In place of `plant.machines`."""
-    rating_mva: _Positive | None = None
+    rating_mva: Positive | None = None
     """The base of all its per-unit values."""
     inertia: Interval | None = None
     """H."""
@@ -47,9 +46,9 @@ class MachineData(Settings):
     """The field's open-circuit time constant."""
     exciter: bool = True
     """Whether it holds its voltage. If not, the field voltage stays as it is."""
-    exciter_gain: _Positive = 200.0
+    exciter_gain: Positive = 200.0
     """Field voltage per unit of voltage error. Its integral acts within a second."""
-    ceiling: _Positive = 4.0
+    ceiling: Positive = 4.0
     """The largest field voltage, unless 1.2 times that at the window's start is more."""
     governor: bool = True
     """Whether its power follows its speed."""
@@ -77,13 +76,13 @@ class MotorData(Settings):
     """H of the motor and its load."""
     rs: _NotNegative = 0.02
     """The stator's resistance."""
-    xs: _Positive = 0.1
+    xs: Positive = 0.1
     """Its leakage reactance."""
-    xm: _Positive = 3.0
+    xm: Positive = 3.0
     """The magnetising reactance."""
-    rr: _Positive = 0.02
+    rr: Positive = 0.02
     """The rotor's resistance."""
-    xr: _Positive = 0.1
+    xr: Positive = 0.1
     """Its leakage reactance."""
 
 
@@ -130,7 +129,7 @@ class Saturation(_Piece):
     kind: Literal["saturation"]
     knee_pu: Annotated[float, Field(ge=1)] = 1.2
     """The flux at which it does, over that at rated voltage."""
-    air_core_ratio: _Positive = 2.0
+    air_core_ratio: Positive = 2.0
     """The hv winding's reactance beyond the knee, over the leakage reactance."""
     residual_flux_pu: Annotated[list[_Flux], Field(min_length=3, max_length=3)] = Field(default=[0.0, 0.0, 0.0])
     """In each limb, if it is dead when a window opens."""
@@ -154,7 +153,7 @@ class Arrester(_Piece):
     kind: Literal["arrester"]
     level_pu: Annotated[float, Field(gt=1)] = 2.2
     """The protective level, over the nominal peak voltage to ground."""
-    current_ka: _Positive = 10.0
+    current_ka: Positive = 10.0
     """The current at that level."""
     exponent: Annotated[float, Field(ge=2, le=100)] = 30.0
     """Of its curve."""
@@ -180,13 +179,13 @@ class Overcurrent(_Piece):
     """A relay on a breaker, or on each of a branch's. It has no direction."""
 
     kind: Literal["overcurrent"]
-    pickup_ka: _Positive
+    pickup_ka: Positive
     """The phase current, rms, above which it times out."""
-    ground_pickup_ka: _Positive | None = None
+    ground_pickup_ka: Positive | None = None
     """Likewise for the sum of the three."""
     curve: Literal["definite", "inverse", "very-inverse", "extremely-inverse"] = "definite"
     """Its time over current, by IEC 60255."""
-    time_multiplier: _Positive = 0.1
+    time_multiplier: Positive = 0.1
     """Multiplies the time of an inverse curve."""
     delay: Time = 0.0
     """Is added to that."""

@@ -7,9 +7,8 @@ from pydantic import Field, field_validator, model_validator
 from gridmodel.chain import PHASE_LIMITS, Chain, chain_of
 from gridmodel.customers import USUAL_MIX
 from gridmodel.placement import Accuracy
-from gridmodel.settings import AS_TIME, Interval, Settings, Time
+from gridmodel.settings import AS_TIME, Interval, Positive, Settings, Time
 
-_Positive = Annotated[float, Field(gt=0)]
 _DEFAULT = Accuracy()
 LARGE_NETWORK = 500
 BUILT_IN_PROFILES = ("daily", "flat", "classes")
@@ -98,15 +97,15 @@ class ScadaSettings(Settings):
     """Whether `"full"` has P and Q in every switch of the substations that `network.substations` generates."""
     noise: Annotated[float, Field(ge=0)] = 1.0
     """Multiplies every meter's true sigma; 0 gives exact readings. The estimator is not told."""
-    voltage_sigma_pu: _Positive = _DEFAULT.voltage_pu
+    voltage_sigma_pu: Positive = _DEFAULT.voltage_pu
     """The sigma of the voltmeters of `"full"`."""
-    injection_sigma: _Positive = _DEFAULT.injection
+    injection_sigma: Positive = _DEFAULT.injection
     """The sigma of the bus power meters of `"full"`, as a share of the full scale."""
-    flow_sigma: _Positive = _DEFAULT.flow
+    flow_sigma: Positive = _DEFAULT.flow
     """The sigma of the branch power meters of `"full"`, as a share of the full scale."""
-    full_scale_mva: _Positive | None = None
+    full_scale_mva: Positive | None = None
     """One full scale for all power meters; by default it goes by voltage level."""
-    sigmas: dict[str, _Positive] = Field(default_factory=dict)
+    sigmas: dict[str, Positive] = Field(default_factory=dict)
     """Other nominal sigmas for single meters, as in `{"v:bus:1" = 0.001}`."""
     instruments: Literal["independent", "chain"] = "independent"
     """Each meter's own noise alone, or a whole [chain](meters.md#the-instruments) of instruments."""

@@ -10,7 +10,7 @@ from estimator.bad_data import INSEPARABLE
 from estimator.effects import ABSORBED, force, information
 from estimator.models import Belief, Models
 from estimator.parameters.directions import parameter_directions
-from estimator.revisions import MARGIN, SIGNIFICANT, ParameterRevision, is_significant
+from estimator.revisions import MARGIN, PATIENCE_SCANS, SIGNIFICANT, ParameterRevision, is_significant
 from estimator.settings import EstimatorSettings
 from estimator.solve.fit import Fit
 from estimator.statuses.signatures import Suspect, branch_evidence
@@ -21,7 +21,6 @@ _RANGE = {Trait.REACTANCE: (0.08, 12), Trait.RESISTANCE: (0.08, 12), Trait.SHUNT
 _REACH = {Trait.REACTANCE: 11, Trait.RESISTANCE: 11, Trait.SHUNT: 11, Trait.RATIO: 0.25}
 _MOST_SITES, _MOST_ROWS, _MOST_NEARBY, _MOST_STEPS = 6, 3, 12, 10
 _ALIKE = 0.9999
-_PATIENCE_SCANS = 80  # after which rivals that are still near are listed
 _SHARE_LEFT = 0.03  # of its evidence, that a revision which is right leaves in its own branch
 
 
@@ -105,7 +104,7 @@ class ParameterSearch:
         is_constraint = fit.worst >= fit.model.rows.first_constraint and parameters.is_at_bus(leader.parameters[0])
         rival = max(rival, 0 if is_constraint else scans * fit.largest**2)
         if is_new and (
-            (set(others) - set(twins) and scans < _PATIENCE_SCANS) or scans * leader.evidence - rival < MARGIN
+            (set(others) - set(twins) and scans < PATIENCE_SCANS) or scans * leader.evidence - rival < MARGIN
         ):
             return None
         if scans * leader.evidence < 0.9 * rival or not is_significant(

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gridmodel.importers.schema import TABLES, bus_positions, flags, ids, numbers
-from gridmodel.network import Injections, Role
+from gridmodel.network import SUBTRANSIENT_PU, Injections, Role
 from gridmodel.numerics.graphs import components
 from gridmodel.units import base_current_ka
 
 # For sources with no short-circuit data.
 _GRID_FAULT_KA = 20.0
-_SUBTRANSIENT_PU = 0.25
 _SOURCE_R_TO_X = 1 / 15
 
 
@@ -112,7 +111,7 @@ def _parts(net: Any) -> Iterator[dict[str, np.ndarray]]:
 
     gen = _running(net, "gen")
     role = np.where(flags(gen, "slack"), Role.SLACK, Role.GENERATOR)
-    fault = _rating(gen) / np.where(numbers(gen, "xdss_pu") > 0, numbers(gen, "xdss_pu"), _SUBTRANSIENT_PU)
+    fault = _rating(gen) / np.where(numbers(gen, "xdss_pu") > 0, numbers(gen, "xdss_pu"), SUBTRANSIENT_PU)
     power, limits = -_power(gen, q=""), _generated_range(gen)
     output = np.column_stack([numbers(gen, "min_p_mw", 0.0), numbers(gen, "max_p_mw", -power.real)])
     held = numbers(gen, "vm_pu")

@@ -12,7 +12,7 @@ from gridmodel.conductors import modal_branches
 from gridmodel.errors import InputError
 from gridmodel.importers.injections import own_injections
 from gridmodel.importers.schema import TABLES, bus_positions, ids, numbers
-from gridmodel.network import Grounding, Network, Role
+from gridmodel.network import FAULT_RATIO, Grounding, Network, Role
 from gridmodel.numerics.graphs import components
 from gridmodel.wiring import PHASES, Legs, Modal, Wiring, sequence_matrix
 
@@ -20,7 +20,6 @@ COLUMN = "wiring"
 _STAR, _DELTA = np.eye(3), np.eye(3) - np.roll(np.eye(3), 1, axis=1)
 _USUAL_LIMITS = (0.4, 0.6, np.inf)  # so that a phase that has lost its supply has a solution
 _VOLTAGE_FACTOR = 1.1  # by which pandapower's runpp_3ph raises an external grid's impedance
-_FAULT_RATIO = 5.0  # the fault level of a generator with no data, over its output
 _EARTHING, _FLOATING = 0.1, 1e-5  # zero-sequence admittances, over the series one of the transformer beside them
 
 
@@ -102,7 +101,7 @@ def _phases(network: Network, described: dict[str, dict[str, Any]]) -> np.ndarra
 def _with_sources(network: Network, described: dict[str, dict[str, Any]]) -> tuple[Network, np.ndarray]:
     """A source holds the positive sequence, and is an impedance in the other two."""
     table, sizes = network.injections, np.abs(network.injections.power)
-    usual = _FAULT_RATIO * np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
+    usual = FAULT_RATIO * np.maximum(sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1.0)
     negative = table.fault_angle / np.where(np.isnan(table.short_circuit_mva), usual, table.short_circuit_mva)
     negative *= np.where([one.startswith("ext_grid") for one in table.ids], _VOLTAGE_FACTOR, 1)
     inner, ratio = table.impedance.copy(), table.zero_ratio.copy()

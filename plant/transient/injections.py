@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridmodel.network import Grounding, Role
+from gridmodel.network import FAULT_RATIO, SUBTRANSIENT_PU, Grounding, Role
 from plant.equipment import MachineData
 from plant.outfit import Outfit
 from plant.transient.balanced import Balanced, sequences
@@ -14,7 +14,6 @@ from plant.transient.parts.terminals import UNIT, attached
 
 _LEAST_MVA = 1e-6
 _FOUR_WIRE_KV = 1.0  # Loads up to this voltage are grounded stars; above it they stand behind a delta.
-_FAULT_RATIO = 5.0  # the fault level of a source with no data, over its present output
 _HEADROOM = 1.25  # the least rating of a machine with none in the data, over its present output
 _CONVERTER_PU, _CURRENT_LIMIT = 2.0, 1.2
 
@@ -63,7 +62,7 @@ class Injections:
         self.retune(self._following, start)
 
     def _source_impedances(self, start: OperatingPoint) -> np.ndarray:
-        table, guess = self._table, _FAULT_RATIO * np.maximum(np.abs(_drawn(start, start.current)), _LEAST_MVA)
+        table, guess = self._table, FAULT_RATIO * np.maximum(np.abs(_drawn(start, start.current)), _LEAST_MVA)
         behind = table.fault_angle / np.where(np.isnan(table.short_circuit_mva), guess, table.short_circuit_mva)
         return np.where(table.impedance != 0, table.impedance, behind)
 
@@ -72,7 +71,7 @@ class Injections:
         self.generators, rows = np.array(list(ratings), dtype=np.int64), []
         for k, rating in ratings.items():
             data = outfit.machines.get(k) or MachineData()
-            usual = np.nan_to_num(table.rating_mva[k] / table.short_circuit_mva[k], nan=machines.SUBTRANSIENT_PU)
+            usual = np.nan_to_num(table.rating_mva[k] / table.short_circuit_mva[k], nan=SUBTRANSIENT_PU)
             xdss = machines.subtransient(data, float(usual))
             self._impedance[k] = (xdss * table.fault_angle[k] if data.ra is None else complex(data.ra, xdss)) / rating
             rows.append(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridmodel.errors import InputError
-from gridmodel.network import Grounding
+from gridmodel.network import SUBTRANSIENT_PU, Grounding
 from gridmodel.units import format_time
 from gridmodel.wiring import CLARKE
 from plant.equipment import MachineData, MotorData
@@ -108,7 +108,7 @@ class Netlist:
         )
 
     def machine(self, nodes: np.ndarray, base: tuple[float, float], emf: complex, data: MachineData) -> None:
-        xdss = machines.subtransient(data, machines.SUBTRANSIENT_PU)
+        xdss = machines.subtransient(data, SUBTRANSIENT_PU)
         stator = complex(xdss / 15 if data.ra is None else data.ra, xdss)
         record, elements = self._device(machines.MACHINE, nodes[:3], base, stator, Grounding.THROUGH)
         elements.drive(emf * record["volts"] / UNIT, np.zeros(1))

@@ -17,7 +17,6 @@ from plant.transient.state import Elements
 
 _DATA = "inertia damping xd xq xds xqs xdss xl td0s tq0s td0ss tq0ss exciter_gain ceiling droop governor_time"
 MACHINE = records(f"is_park is_running {_DATA} angle slip eqs eds psi_d psi_q sensed v_set integral mechanical p_set")
-SUBTRANSIENT_PU = 0.25
 _SENSOR_TIME, _RESET_TIME = 0.02, 1.0
 # Up to each rating in MVA: a salient-pole unit, then turbogenerators.
 _TYPICAL = {
