@@ -50,8 +50,7 @@ def force(fit: Fit) -> np.ndarray:
 def information(fit: Fit, directions: sparse.csr_array, size: int) -> tuple[np.ndarray, np.ndarray]:
     """For each block of `size` directions; and each direction's length, before the state absorbs any of it."""
     gain = fit.model.gain_of(fit)
-    matrix = gain.matrix
-    blocks = residual_products(matrix.factor, matrix.position, matrix.rows, gain.weight, rows_of(directions), size)
+    blocks = residual_products(gain.matrix, gain.weight, rows_of(directions), size)
     return blocks, np.sqrt(directions.power(2) @ gain.weight).reshape(-1, size)
 
 

@@ -83,7 +83,7 @@ class NormalMatrix:
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonals of (AᵀWA)⁻¹ and of A(AᵀWA)⁻¹Aᵀ."""
-        inverse = _sparse_inverse(self.factor)
+        inverse = sparse_inverse(self.factor)
         if self.is_rotated:
             return inverse[self.position], row_variances(self.factor, self.rows, self.position)
         return inverse[self.position], _quadratic_forms(self.rows, self._slots, inverse)
@@ -234,7 +234,7 @@ def _are_twins(first: Any, middle: Any, end: Any) -> bool:
 
 
 @kernel
-def _sparse_inverse(factor: Factor) -> np.ndarray:
+def sparse_inverse(factor: Factor) -> np.ndarray:
     """Takahashi's recurrence for the inverse Z on the pattern of L: Z = D⁻¹L⁻¹ + (I − Lᵀ)Z."""
     order, start, row, lower, inverse_pivot, _ = factor
     size = len(order)
