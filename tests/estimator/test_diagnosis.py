@@ -3,7 +3,7 @@
 import pytest
 
 from confusion import outcome
-from support import event, slow
+from support import event
 
 
 @pytest.mark.parametrize("seed", range(10_000, 10_025, 6))
@@ -12,6 +12,7 @@ def test_each_cause_alone_is_named(seed):
     assert (kind, others) == (cause, [])
 
 
+@pytest.mark.slow
 def test_all_five_at_once_are_named():
     runs = [outcome(True, seed) for seed in range(10_000, 10_005)]
     assert sum(sum(cause == kind for cause, kind in pairs) - len(others) for pairs, others in runs) >= 0.9 * 25
@@ -30,9 +31,10 @@ def test_no_meter_is_tuned_or_calibrated_for_a_fault_of_the_model(play, fault):
 
 @pytest.mark.parametrize(
     "trouble",
-    [{"outlier_rate": 0.005}, {"dead_band": 2.0}, *slow({"dead_band": 4.0}), {"skew": 4}, {"instruments": "chain"}],
+    [{"outlier_rate": 0.005}, {"dead_band": 2.0}, {"dead_band": 4.0}, {"skew": 4}, {"instruments": "chain"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_everyday_telemetry_calls_for_no_lasting_finding(play, trouble):
     run = play(settings={f"scada.{key}": value for key, value in trouble.items()}, duration="3 h")
     assert {kind for kind, _ in run.found} <= {"bad-data"}

@@ -19,6 +19,7 @@ def test_exact_readings_give_the_area_and_the_slacks_angle_from_outside(play):
     assert not run["estimate/status"].any()
 
 
+@pytest.mark.slow
 def test_an_outage_next_door_is_unheard_and_shows_in_the_matching_and_the_violations():
     run = History(twin.run("unseen-outage"))
     assert set(run.closed("scada", "breaker:line:19:from")) == {-1}

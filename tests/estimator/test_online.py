@@ -32,6 +32,7 @@ def test_recorded_telemetry_alone_gives_the_recorded_estimates(play):
     assert [finding for estimate in estimates for finding in estimate.findings] == run.findings
 
 
+@pytest.mark.slow
 def test_a_quiet_day_has_no_lasting_finding_and_keeps_its_sigmas(play):
     run = play(duration="1 d", scada__period=10)
     assert {kind for kind, _ in run.found} <= {"bad-data", "ambiguous"}
@@ -129,6 +130,7 @@ def test_a_stage_that_is_off_does_nothing(play, stage, trouble, kind):
 
 
 @pytest.mark.parametrize("phases", ["abcg", "ag", "bc"])
+@pytest.mark.slow
 def test_scans_that_catch_a_fault_teach_nothing(play, phases):
     events = [event("fault", 2, element="line:3", phases=phases, duration=0.2), event("open", 2.08, element="line:3")]
     run = play(events=events, duration=30, scada__period=0.02)

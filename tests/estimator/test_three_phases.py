@@ -111,6 +111,7 @@ def test_each_method_names_a_bad_reading_on_its_phase(play, method):
     assert run["score/error_pu"].max() < 0.02
 
 
+@pytest.mark.slow
 def test_the_later_stages_work_by_phase_and_replay_exactly(play):
     events = [
         event("open", 20, element="line:3", reported=False),

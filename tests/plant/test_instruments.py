@@ -13,6 +13,7 @@ def errors(run):
     return run["scada/value"] - run["truth/value"]
 
 
+@pytest.mark.slow
 def test_a_class_is_three_sigmas_of_each_phase_and_a_bus_shares_its_voltage(play):
     fine = {f"scada.{key}": 1e-5 for key in ("voltage_sigma_pu", "injection_sigma", "flow_sigma")}
     run = play(settings=BARE | fine, duration="4 h", scada__instruments="chain", scada__vt_class=1, scada__ct_class=0.1)

@@ -24,6 +24,7 @@ def test_daily_profile_spans_its_range_and_generation_follows(play):
     assert run.meter("truth/value", "p:bus:1") == pytest.approx(-163 * level)
 
 
+@pytest.mark.slow
 def test_variation_has_its_deviation_and_a_correlation_time_of_a_minute(play):
     run = play("case9", duration="2 d", scada__period=20, loads__profile="flat", loads__variation=0.02)
     first, second = (run.meter("truth/value", f"p:bus:{bus}") / mw - 1 for bus, mw in ((4, 90), (6, 100)))

@@ -44,6 +44,7 @@ def test_a_longer_run_or_another_table_changes_no_event():
     assert first != drawn([outages], duration="2 d", seed=2)
 
 
+@pytest.mark.slow
 def test_every_trouble_is_labelled_and_none_cuts_a_bus_off(play):
     kinds = (
         "open",

@@ -107,6 +107,7 @@ def test_a_motor_starts_and_settles_on_its_equivalent_circuit():
 
 
 @pytest.mark.parametrize("model", ["classical", "park"])
+@pytest.mark.slow
 def test_exciter_and_governor_answer_a_load_step(model):
     circuit = twin.Circuit().machine("machine", ["a", "b", "c"], 100, 20, model=model, damping=0.0, ra=0.0)
     for phase in "abc":

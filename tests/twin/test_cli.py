@@ -9,7 +9,6 @@ import pytest
 import twin
 from gridmodel.numerics.compiled import kernel
 from processes import command
-from support import slow
 from twin.plugins.loading import load
 from twin.work import running
 
@@ -64,7 +63,8 @@ def test_shipped_scenarios_are_listed_and_printed(tmp_path):
     assert tomllib.loads(command("scenarios", "demo").stdout)["network"]["source"] == "case_ieee30"
 
 
-@pytest.mark.parametrize("name", [*sorted(twin.scenarios().keys() - {"demo", "training-week"}), *slow("training-week")])
+@pytest.mark.parametrize("name", sorted(twin.scenarios().keys() - {"demo"}))
+@pytest.mark.slow
 def test_every_other_shipped_scenario_goes_right(tmp_path, name):
     card = twin.run(name, tmp_path / "run.h5")
     assert card.passed, card.expectations
@@ -90,6 +90,7 @@ def test_a_compilation_is_announced_once(caplog):
     assert caplog.text.count("compiling") == 1
 
 
+@pytest.mark.slow
 def test_a_new_process_finds_every_kernel_in_the_cache():
     twin.run("fault", "first.h5")
     again = subprocess.run([sys.executable, "-m", "twin", "run", "fault"], capture_output=True, text=True, check=True)

@@ -39,6 +39,7 @@ def test_a_false_finding_counts_unless_it_is_allowed(play):
     assert [one.met for one in play(estimator__false_alarm_rate=0.2, expect=entries).card.expectations] == [False, True]
 
 
+@pytest.mark.slow
 def test_they_set_the_exit_status(tmp_path):
     assert command("run", "split-busbar", "-o", "run.h5").returncode == 0
     missed = command("replay", "run.h5", "--set", "estimator.topology=false")

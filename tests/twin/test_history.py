@@ -150,6 +150,7 @@ def test_the_stored_errors_are_those_of_the_stored_values(play):
 
 
 @pytest.mark.parametrize(("compression", "precision"), [("none", "double"), ("gzip", "single"), ("lzf", "double")])
+@pytest.mark.slow
 def test_the_size_that_is_announced_is_near_the_true_one(play, caplog, compression, precision):
     with caplog.at_level("INFO", "gridtwin"):
         run = play("case39", duration="4 h", history__compression=compression, history__precision=precision)

@@ -99,6 +99,7 @@ def test_relief_sheds_what_no_generator_can_carry(play):
 
 
 @pytest.mark.parametrize("seed", [11, 12, 13])
+@pytest.mark.slow
 def test_calibration_ends_the_misleading_of_voltage_control(seed):
     on, off = (
         History(twin.run("misled-voltage-control", f"{choice}.h5", set={"seed": seed, "estimator.calibration": choice}))

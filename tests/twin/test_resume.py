@@ -10,7 +10,7 @@ import pytest
 
 import twin
 from processes import Process, command
-from support import assert_same_history, event, everything, network, slow
+from support import assert_same_history, event, everything, network
 from twin.history import checkpoint
 from twin.history.plain import Builder, Flattener
 from twin.history.writer import HistoryWriter
@@ -72,6 +72,7 @@ def test_real_processes_that_are_killed_at_random_end_as_an_uninterrupted_run(tm
     assert sorted(one.name for one in tmp_path.iterdir()) == ["busy.h5", "busy.toml", "whole.h5"]
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_once_the_disk_has_room(tmp_path):
     assert command("run", "minimal", "--set", "duration=3 h", file_bytes=5_000_000).returncode == 1
     assert twin.resume("minimal.h5").complete
@@ -100,15 +101,14 @@ METHODS = ("fast-decoupled", "hachtel", "orthogonal", "huber", "least-absolute-v
             "history.compression": "gzip",
         },
         {"scada": {"instruments": "chain", "delay": 9, "jitter": 5, "loss": 0.01, "skew": 1, "dead_band": 0.5}},
-        *slow(
-            {"network.substations": {"bus:3": "ring", "bus:5": "double-bus"}, "plant.reactive_limits": True},
-            {"estimator": {"topology_method": "two-stage", "start": "unit", "limits": {"v:bus:3": {"max": 1.0}}}},
-            {"operators": [{"kind": "overload", "limit": 0.008, "delay": 50}], "history.precision": "single"},
-            *({"estimator.method": method, "duration": 400} for method in METHODS),
-        ),
+        {"network.substations": {"bus:3": "ring", "bus:5": "double-bus"}, "plant.reactive_limits": True},
+        {"estimator": {"topology_method": "two-stage", "start": "unit", "limits": {"v:bus:3": {"max": 1.0}}}},
+        {"operators": [{"kind": "overload", "limit": 0.008, "delay": 50}], "history.precision": "single"},
+        *({"estimator.method": method, "duration": 400} for method in METHODS),
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_checkpoint_holds_every_accumulator(interrupt, caplog, keys):
     scenario = {
         "network": {"source": network("case14")},

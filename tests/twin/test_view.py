@@ -32,6 +32,7 @@ def test_slices_are_labelled_by_time_and_id(play):
         history.read("truth/value")
 
 
+@pytest.mark.slow
 def test_a_long_history_is_never_held_whole(play):
     run = play("case118", duration="8 h")
     with twin.History(run.path) as history:

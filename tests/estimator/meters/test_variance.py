@@ -10,6 +10,7 @@ from variances import fourteen_buses, from_unit_weights, published_set, scans_of
 FLOW = "p:line:4:from"
 
 
+@pytest.mark.slow
 def test_the_published_set_is_learnt():
     results = fourteen_buses(100)
     assert results.pop("Nominal sigmas")[1] == pytest.approx(7.3, rel=0.1)

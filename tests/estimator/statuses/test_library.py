@@ -38,6 +38,7 @@ def test_twin_estimate_names_it_too(tmp_path, number):
     assert verdicts(library, case, library.estimate(library.play(case, tmp_path).history, tmp_path)) <= set(RIGHT)
 
 
+@pytest.mark.slow
 def test_the_judge_fails_a_run_that_names_nothing_or_another_breaker(tmp_path):
     library = library_of()
     case, other = library.case(4), library.case(5)

@@ -90,6 +90,7 @@ def test_a_fault_on_1354_buses_takes_a_region_by_default_and_is_within_3_per_cen
     ],
     ids=["relays", "an island dies", "vector groups"],
 )
+@pytest.mark.slow
 def test_a_region_has_the_events_and_the_readings_of_the_whole(play, net, events, settings):
     whole, region = (
         play(net, events, SHORT | settings, plant__lines="pi", plant__outside=one) for one in ("full", "fitted")

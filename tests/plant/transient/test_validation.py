@@ -14,14 +14,13 @@ CASES = [
     *against_theory.CASES,
     *(pytest.param(case, marks=NGSPICE) for case in against_ngspice.CASES),
     pytest.param(partial(against_ngspice.inrush, "piecewise-linear"), marks=NGSPICE, id="piecewise-linear inrush"),
-    pytest.param(
-        partial(undisturbed, ["case14", "case39", "example_multivoltage"]), id="undisturbed", marks=pytest.mark.slow
-    ),
+    pytest.param(partial(undisturbed, ["case14", "case39", "example_multivoltage"]), id="undisturbed"),
     pytest.param(partial(hand_back, ["case14", "case39"], 1), id="hand_back"),
 ]
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_it_is_within_its_bound(case):
     found = case()
     assert found.error <= found.bound

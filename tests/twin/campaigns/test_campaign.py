@@ -87,6 +87,7 @@ def test_runs_that_fail_are_reported_and_the_rest_go_on():
     assert len(finished()) == 1
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_no_shared_files_loses_a_worker_midway(start, tmp_path):
     Path("slow.py").write_text(OPERATOR)
     Path("trip.toml").write_text(SCENARIO + '[[operators]]\nkind = "python"\ncode = "slow.py:act"\n')

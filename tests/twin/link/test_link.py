@@ -78,6 +78,7 @@ class Wire:
         return next(unit[1:] for unit in self.units() if unit[0] == kind)
 
 
+@pytest.mark.slow
 def test_two_processes_find_an_unreported_trip_and_survive_a_restart(serve, start):
     first = serve("--speed", 0.001)
     master = start("twin", "listen", "case14", "--points", "points.csv", "--connect", f"127.0.0.1:{serve.port}")

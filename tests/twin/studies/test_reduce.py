@@ -32,6 +32,7 @@ def linked():
     ],
     ids=["slack outside", "voltage-dependent load", "across vector groups", "half a DC line"],
 )
+@pytest.mark.slow
 def test_pandapower_solves_the_file_to_the_whole_networks_state(build, keep, method):
     net = build()
     twin.reduce(net, keep, "small.json", method=method)
@@ -77,6 +78,7 @@ def test_a_feeders_generation_becomes_one_unit_with_the_same_losses():
     assert by_label(small)[1] == pytest.approx(by_label(net)[1], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_network_carries_a_start_if_pandapowers_own_fails(caplog):
     net = network("case300")
     small = twin.reduce(net, "bus:0..60", method="rei").net

@@ -11,6 +11,7 @@ from support import STILL, event, everything, network, runpp
 STEADY = {"plant.mode": "steady", "duration": 60}
 
 
+@pytest.mark.slow
 def test_it_solves_to_each_scan_with_the_statuses_that_are_believed(play):
     events = [event("open", 8, element="line:2", reported=False), event("open", 8, element="breaker:line:8:to")]
     run = play(everything(), [*events, event("close", 30, element="line:14")], STEADY)
